@@ -1,0 +1,122 @@
+/* SPDX-License-Identifier: MIT */
+/*
+ * The interface between programs and the netmalloc module. Most programs want
+ * <netmalloc.h> instead.
+ *
+ * Every call acts on the address space of the calling thread, whoever opened
+ * the device, and needs no privilege. Calls return -1 and set errno on failure.
+ *
+ * Structures grow only at their end. The module takes a structure's size from
+ * the ioctl number: fields that the caller lacks count as zero, fields that the
+ * module lacks must be zero on the way in (else E2BIG) and are zeroed on the
+ * way out.
+ */
+#ifndef NETMALLOC_IOCTL_H
+#define NETMALLOC_IOCTL_H
+
+#include <linux/ioctl.h>
+#include <linux/types.h>
+
+#define NETMALLOC_DEVICE "/dev/netmalloc"
+
+/*
+ * void *netmalloc(unsigned long size)
+ *
+ * The result is 16-byte aligned, and page aligned if size is a multiple of the
+ * page size. Pages that lie wholly inside it read as zero. Size 0 gives a
+ * unique pointer. ENOMEM: no address space, or no room in the store.
+ */
+#define NETMALLOC_NR_ALLOC 184
+
+/*
+ * int netfree(void *ptr)
+ *
+ * NULL is accepted. EINVAL: ptr is not the start of a live allocation.
+ */
+#define NETMALLOC_NR_FREE 185
+
+struct netmalloc_region {
+	__u64 address;
+	__u64 size;
+	__u64 alignment; /* a power of two, or 0 for the default */
+};
+
+enum netmalloc_advice {
+	/* Undo KEEP, SEQUENTIAL and RANDOM. */
+	NETMALLOC_NORMAL = 0,
+	/* Start fetching the pages, up to half a window of them. */
+	NETMALLOC_WILLNEED = 1,
+	/* Move the pages to the store, and return once they are there. */
+	NETMALLOC_EVICT = 2,
+	/* Forget the pages that lie wholly in the range: they read as zero. */
+	NETMALLOC_DISCARD = 3,
+	/* Fetch the pages and keep them local. They count in the window. */
+	NETMALLOC_KEEP = 4,
+	/* Read ahead from the first fault. */
+	NETMALLOC_SEQUENTIAL = 5,
+	/* Never read ahead. */
+	NETMALLOC_RANDOM = 6,
+};
+
+struct netmalloc_range {
+	__u64 address;
+	__u64 size;
+	__u64 advice;
+};
+
+/* Counts are of pages unless the name says otherwise. */
+struct netmalloc_stats {
+	__u64 window; /* pages that may stay local */
+	__u64 resident; /* pages that are local */
+	__u64 peak_resident; /* the most that ever were */
+	__u64 stored; /* pages that are only in the store */
+	__u64 areas; /* runs of address space */
+	__u64 regions; /* live allocations */
+	__u64 allocated_bytes; /* their total size */
+	__u64 faults; /* page faults served */
+	__u64 waits; /* faults that waited for the store */
+	__u64 failed_faults; /* faults that ended in SIGBUS or EFAULT */
+	__u64 pages_in; /* read from the store */
+	__u64 pages_out; /* written to the store */
+	__u64 reads; /* requests that carried pages_in */
+	__u64 writes; /* requests that carried pages_out */
+	__u64 evictions; /* left the window, written or not */
+	__u64 filled; /* of those, one repeated word: recorded, not sent */
+	__u64 prefetched; /* asked of the store ahead of need */
+	__u64 prefetch_hits; /* of those, reached by the program's scan */
+	__u64 prefetch_wasted; /* of those, dropped before that */
+	__u64 shrunk; /* taken off the window as memory ran short */
+};
+
+#define NETMALLOC_IOC_TYPE 0xB9
+
+/* netmalloc(): takes size and alignment, gives address and usable size. */
+#define NETMALLOC_IOC_ALLOC \
+	_IOWR(NETMALLOC_IOC_TYPE, 0x80, struct netmalloc_region)
+/* netfree(): takes address. */
+#define NETMALLOC_IOC_FREE \
+	_IOW(NETMALLOC_IOC_TYPE, 0x81, struct netmalloc_region)
+/* Takes the address of a live allocation, gives its usable size. */
+#define NETMALLOC_IOC_SIZE \
+	_IOWR(NETMALLOC_IOC_TYPE, 0x82, struct netmalloc_region)
+
+/*
+ * The window, in pages: at least 2, or 0 to follow the module's local_pages.
+ * A child inherits it; exec resets it.
+ */
+#define NETMALLOC_IOC_SET_WINDOW _IOW(NETMALLOC_IOC_TYPE, 0x83, __u64)
+#define NETMALLOC_IOC_GET_WINDOW _IOR(NETMALLOC_IOC_TYPE, 0x84, __u64)
+
+/* The caller's counters. A child's start from zero. */
+#define NETMALLOC_IOC_STATS \
+	_IOR(NETMALLOC_IOC_TYPE, 0x85, struct netmalloc_stats)
+
+/*
+ * EINVAL: unknown advice, or part of the range is not netmalloc memory.
+ * ENOMEM: KEEP would leave the window fewer than two other pages.
+ * EIO: KEEP could not fetch a page, or EVICT could not store one.
+ */
+#define NETMALLOC_IOC_ADVISE \
+	_IOW(NETMALLOC_IOC_TYPE, 0x86, struct netmalloc_range)
+
+#endif
