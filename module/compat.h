@@ -1,0 +1,106 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* Everything that differs between the supported kernels. Kbuild probes. */
+#ifndef NM_COMPAT_H
+#define NM_COMPAT_H
+
+#include <linux/list_lru.h>
+#include <linux/mm.h>
+#include <linux/shrinker.h>
+#include <linux/slab.h>
+#include <linux/swap.h>
+#include <net/sock.h>
+
+#ifndef HAVE_vm_flags_set
+static inline void vm_flags_set(struct vm_area_struct *vma, vm_flags_t flags)
+{
+	vma->vm_flags |= flags;
+}
+#endif
+
+#ifndef HAVE_list_lru_add_obj
+#define list_lru_add_obj list_lru_add
+#define list_lru_del_obj list_lru_del
+#endif
+
+#ifndef HAVE_mm_account_reclaimed_pages
+static inline void mm_account_reclaimed_pages(unsigned long pages)
+{
+	if (current->reclaim_state)
+		current->reclaim_state->reclaimed_slab += pages;
+}
+#endif
+
+typedef unsigned long nm_shrink_fn(struct shrinker *shrinker,
+				   struct shrink_control *control);
+
+/* Returns a registered, cgroup-aware shrinker, or NULL. */
+static inline struct shrinker *compat_shrinker_new(nm_shrink_fn *count,
+						   nm_shrink_fn *scan)
+{
+	struct shrinker *shrinker;
+
+#ifdef HAVE_shrinker_alloc
+	shrinker = shrinker_alloc(SHRINKER_MEMCG_AWARE, KBUILD_MODNAME);
+#else
+	shrinker = kzalloc(sizeof(*shrinker), GFP_KERNEL);
+#endif
+	if (!shrinker)
+		return NULL;
+	shrinker->count_objects = count;
+	shrinker->scan_objects = scan;
+	shrinker->seeks = DEFAULT_SEEKS;
+#ifdef HAVE_shrinker_alloc
+	shrinker_register(shrinker);
+#else
+	shrinker->flags = SHRINKER_MEMCG_AWARE;
+	if (register_shrinker(shrinker, KBUILD_MODNAME)) {
+		kfree(shrinker);
+		return NULL;
+	}
+#endif
+	return shrinker;
+}
+
+#ifndef HAVE_shrinker_alloc
+static inline void shrinker_free(struct shrinker *shrinker)
+{
+	unregister_shrinker(shrinker);
+	kfree(shrinker);
+}
+#endif
+
+/* Older kernels decide this from sk_allocation alone. */
+static inline void compat_avoid_task_frag(struct sock *sk)
+{
+#ifdef HAVE_sk_use_task_frag
+	sk->sk_use_task_frag = false;
+#endif
+}
+
+/* Sends, without copying, some of what lies after @offset in @pages. */
+static inline int compat_send_pages(struct socket *sock, struct page **pages,
+				    unsigned int count, size_t offset,
+				    int flags)
+{
+	unsigned int first = offset / PAGE_SIZE;
+#ifdef MSG_SPLICE_PAGES
+	struct msghdr msg = { .msg_flags = flags | MSG_SPLICE_PAGES };
+	struct bio_vec vec[16];
+	unsigned int i, n = min_t(unsigned int, count - first, ARRAY_SIZE(vec));
+
+	for (i = 0; i < n; i++)
+		bvec_set_page(&vec[i], pages[first + i], PAGE_SIZE, 0);
+	if (first + n < count)
+		msg.msg_flags |= MSG_MORE;
+	iov_iter_bvec(&msg.msg_iter, ITER_SOURCE, vec, n, n * PAGE_SIZE);
+	iov_iter_advance(&msg.msg_iter, offset % PAGE_SIZE);
+	return sock_sendmsg(sock, &msg);
+#else
+	if (first + 1 < count)
+		flags |= MSG_MORE | MSG_SENDPAGE_NOTLAST;
+	return kernel_sendpage(sock, pages[first], offset % PAGE_SIZE,
+			       PAGE_SIZE - offset % PAGE_SIZE, flags);
+#endif
+}
+
+#endif

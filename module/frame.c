@@ -1,0 +1,248 @@
+// SPDX-License-Identifier: GPL-2.0
+/* Local pages. Callers hold pager->lock, except for nm_page_alloc(). */
+#include <linux/highmem.h>
+#include <linux/pagemap.h>
+#include <linux/sched/coredump.h>
+
+#include "pager_internal.h"
+
+static struct kmem_cache *frame_cache;
+
+int nm_frames_init(void)
+{
+	frame_cache = kmem_cache_create("netmalloc_frame",
+					sizeof(struct nm_frame), 8,
+					SLAB_ACCOUNT, NULL);
+	return frame_cache ? 0 : -ENOMEM;
+}
+
+void nm_frames_exit(void)
+{
+	kmem_cache_destroy(frame_cache);
+}
+
+/* Only if the caller must @insist may this end in the OOM killer. */
+struct page *nm_page_alloc(bool insist)
+{
+	return alloc_page(GFP_HIGHUSER | __GFP_ACCOUNT | __GFP_NOWARN |
+			  (insist ? 0 : __GFP_NORETRY));
+}
+
+static void unlink_frame(struct nm_pager *pager, struct nm_frame *frame)
+{
+	if (frame->node.queue < NM_QUEUES) {
+		nm_replacer_remove(&pager->policy, &frame->node);
+		return;
+	}
+	if (frame->node.queue != NM_MOVING)
+		list_del(&frame->node.link);
+	pager->length[frame->node.queue]--;
+}
+
+/* For NM_HELD, the caller then links the frame to its faulter. */
+void nm_frame_move(struct nm_pager *pager, struct nm_frame *frame,
+		   enum nm_place place)
+{
+	unlink_frame(pager, frame);
+	frame->node.queue = place;
+	pager->length[place]++;
+	if (place >= NM_KEPT)
+		list_add_tail(&frame->node.link, &pager->lists[place]);
+	if (place >= NM_PINNED)
+		nm_arm_tick(pager);
+}
+
+/* Gives the frame to the policy, as soon as no transfer is using it. */
+void nm_frame_requeue(struct nm_pager *pager, struct nm_frame *frame)
+{
+	if (frame->transfer) {
+		nm_frame_move(pager, frame, NM_MOVING);
+		return;
+	}
+	unlink_frame(pager, frame);
+	nm_replacer_add(&pager->policy, &frame->node, frame->proven);
+}
+
+/*
+ * Makes a READY, frozen frame, on no list, in place of the page's entry; a hold
+ * that the entry had is now the frame's. Takes over @page unless it fails.
+ */
+struct nm_frame *nm_frame_new(struct nm_pager *pager, pgoff_t index,
+			      struct page *page)
+{
+	const gfp_t gfp = GFP_KERNEL | __GFP_NOWARN;
+	struct nm_frame *frame = kmem_cache_alloc(frame_cache, gfp);
+	void *old;
+
+	lockdep_assert_held(&pager->lock);
+	if (!frame)
+		return NULL;
+	*frame = (struct nm_frame){ .node.index = index,
+				    .node.queue = NM_MOVING,
+				    .page = page,
+				    .state = NM_READY,
+				    .frozen = true };
+	old = xa_store(&pager->pages, index,
+		       xa_tag_pointer(frame, NM_FRAME_TAG), gfp);
+	if (xa_is_err(old)) {
+		kmem_cache_free(frame_cache, frame);
+		return NULL;
+	}
+	frame->copy = old;
+	if (nm_is_stored(old, index))
+		nm_count(pager->counters, NM_stored, -1);
+	pager->length[NM_MOVING]++;
+	nm_count(pager->counters, NM_resident, 1);
+	nm_count_peak(pager->counters, ++pager->resident);
+	return frame;
+}
+
+/* Gives a page that is not local a frame, and starts its read if need be. */
+int nm_frame_bring(struct nm_pager *pager, pgoff_t index, struct page *page,
+		   bool urgent)
+{
+	struct nm_frame *frame = nm_frame_new(pager, index, page);
+	struct nm_extent *copy;
+
+	if (!frame) {
+		put_page(page);
+		return -ENOMEM;
+	}
+	copy = frame->copy;
+	frame->proven =
+		urgent && copy &&
+		nm_replacer_recalls(&pager->policy,
+				    copy->evicted_at[index % NM_SLOTS]);
+	if (nm_is_stored(copy, index)) {
+		if (nm_transfer_add(pager, frame, STORAGE_LOAD, urgent)) {
+			nm_frame_free(pager, frame, true);
+			return -ENOMEM;
+		}
+		frame->guessed = !urgent;
+		return 0;
+	}
+	if (copy)
+		memset64(page_address(page), nm_slot_seal(copy, index)->sum,
+			 PAGE_SIZE / sizeof(u64));
+	else if (!want_init_on_alloc(GFP_HIGHUSER))
+		clear_highpage(page);
+	nm_frame_requeue(pager, frame);
+	return 0;
+}
+
+/*
+ * Frees a frame whose page is not mapped. If the page is to @keep its contents,
+ * frame->copy has them and becomes its entry; else it will read as zero.
+ */
+void nm_frame_free(struct nm_pager *pager, struct nm_frame *frame, bool keep)
+{
+	pgoff_t index = frame->node.index;
+
+	lockdep_assert_held(&pager->lock);
+	/* This replaces an entry, so it allocates nothing. */
+	xa_store(&pager->pages, index, keep ? frame->copy : NULL, 0);
+	if (!keep && frame->copy)
+		nm_slot_put(frame->copy, index);
+	else if (nm_is_stored(frame->copy, index))
+		nm_count(pager->counters, NM_stored, 1);
+
+	if (frame->guessed)
+		nm_count(pager->counters, NM_prefetch_wasted, 1);
+	if (frame->state == NM_SAVING)
+		pager->saving--;
+	unlink_frame(pager, frame);
+	pager->resident--;
+	nm_count(pager->counters, NM_resident, -1);
+
+	if (!frame->frozen) {
+		/* Whoever still has it pinned dirties it under this lock. */
+		lock_page(frame->page);
+		page_folio(frame->page)->mapping = NULL;
+		unlock_page(frame->page);
+	}
+	put_page(frame->page);
+	kmem_cache_free(frame_cache, frame);
+}
+
+/* Moves each PTE's dirty bit to its page. Relatives lose their PTEs too. */
+void nm_unmap(struct nm_pager *pager, pgoff_t start, pgoff_t end)
+{
+	unmap_mapping_pages(pager->mapping, start, end - start, false);
+}
+
+/* Exact for a page that is not mapped, and a hint otherwise. */
+bool nm_frame_pinned(const struct nm_frame *frame)
+{
+	return !frame->frozen &&
+	       page_count(frame->page) > 1 + page_mapped(frame->page);
+}
+
+static bool differs_from_copy(struct nm_frame *frame)
+{
+	pgoff_t index = frame->node.index;
+	const u64 *words = page_address(frame->page);
+	u64 word = frame->copy ? nm_slot_seal(frame->copy, index)->sum : 0;
+
+	if (nm_is_stored(frame->copy, index))
+		return nm_checksum(frame->page, index) != word;
+	return words[0] != word ||
+	       memcmp(words, words + 1, PAGE_SIZE - sizeof(*words));
+}
+
+/*
+ * Call after nm_unmap(). Makes sure that the page cannot change and that
+ * frame->dirty tells the truth. Returns false if the page is pinned.
+ */
+bool nm_frame_freeze(struct nm_pager *pager, struct nm_frame *frame)
+{
+	lockdep_assert_held(&pager->lock);
+	if (frame->frozen)
+		return true;
+	/* Lockless lookups that race with this fail, or else we do. */
+	if (!page_ref_freeze(frame->page, 1))
+		return false;
+	page_folio(frame->page)->mapping = NULL;
+	page_ref_unfreeze(frame->page, 1);
+	frame->frozen = true;
+
+	if (TestClearPageDirty(frame->page))
+		frame->dirty = true;
+	/* io_uring, for one, writes through a pin and never says so. */
+	if (!frame->dirty && test_bit(MMF_HAS_PINNED, &pager->mm->flags))
+		frame->dirty = differs_from_copy(frame);
+	return true;
+}
+
+/*
+ * Makes a frame that is not LOADING fit to be mapped. If others share its page
+ * that takes *@spare; returns false if there is none.
+ */
+bool nm_frame_thaw(struct nm_pager *pager, struct nm_frame *frame,
+		   struct page **spare)
+{
+	struct folio *folio;
+
+	lockdep_assert_held(&pager->lock);
+	if (!frame->frozen)
+		return true;
+	if (page_count(frame->page) > 1) {
+		if (!*spare)
+			return false;
+		copy_highpage(*spare, frame->page);
+		put_page(frame->page);
+		frame->page = *spare;
+		*spare = NULL;
+	}
+	if (frame->state == NM_SAVING) {
+		frame->state = NM_READY;
+		pager->saving--;
+	}
+	if (frame->guessed)
+		nm_count(pager->counters, NM_prefetch_hits, 1);
+	frame->guessed = false;
+	frame->frozen = false;
+	folio = page_folio(frame->page);
+	folio->index = frame->node.index;
+	folio->mapping = pager->identity->i_mapping;
+	return true;
+}

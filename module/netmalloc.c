@@ -1,0 +1,115 @@
+// SPDX-License-Identifier: GPL-2.0
+/* Parameters, loading and unloading. */
+#include <linux/module.h>
+
+#include "backends.h"
+#include "entry.h"
+#include "generic_malloc.h"
+#include "params.h"
+
+#define MAX_TIMEOUT 1000000
+
+struct nm_params nm_params = {
+	.server = "127.0.0.1:12345",
+	.local_pages = NM_MIN_WINDOW,
+	.protocol = 2,
+	.timeout = 30,
+};
+
+static int set_window(const char *text, const struct kernel_param *param)
+{
+	unsigned long pages;
+
+	if (kstrtoul(text, 10, &pages) || pages < NM_MIN_WINDOW ||
+	    pages > NM_MAX_WINDOW) {
+		pr_err("local_pages must be a number from %lu to %lu\n",
+		       NM_MIN_WINDOW, NM_MAX_WINDOW);
+		return -EINVAL;
+	}
+	WRITE_ONCE(nm_params.local_pages, pages);
+	return 0;
+}
+
+static int set_timeout(const char *text, const struct kernel_param *param)
+{
+	return param_set_uint_minmax(text, param, 0, MAX_TIMEOUT);
+}
+
+static const struct kernel_param_ops window_ops = { .set = set_window,
+						    .get = param_get_ulong };
+static const struct kernel_param_ops timeout_ops = { .set = set_timeout,
+						     .get = param_get_uint };
+
+module_param_named(server, nm_params.server, charp, 0444);
+MODULE_PARM_DESC(server, "HOST:PORT[,HOST:PORT...], local, or @BACKEND[:PARAM] (default 127.0.0.1:12345)");
+module_param_cb(local_pages, &window_ops, &nm_params.local_pages, 0644);
+MODULE_PARM_DESC(local_pages, "Pages that a process keeps locally, unless it sets its own window (default 2)");
+module_param_named(protocol, nm_params.protocol, uint, 0444);
+MODULE_PARM_DESC(protocol, "Wire protocol: 2, or 1 for a 2014 server (default 2)");
+module_param_cb(timeout, &timeout_ops, &nm_params.timeout, 0644);
+MODULE_PARM_DESC(timeout, "Seconds without an answer before a fault gets SIGBUS; 0 waits for ever (default 30)");
+module_param_named(key_file, nm_params.key_file, charp, 0444);
+MODULE_PARM_DESC(key_file, "File with the key that the server must also have");
+module_param_named(encrypt, nm_params.encrypt, bool, 0444);
+MODULE_PARM_DESC(encrypt, "Encrypt pages under a key that never leaves this machine (default 0)");
+
+static int check_params(void)
+{
+	if (nm_params.protocol != 1 && nm_params.protocol != 2)
+		pr_err("protocol=%u: it must be 1 or 2\n", nm_params.protocol);
+	else if (nm_params.protocol == 1 && nm_params.key_file)
+		pr_err("protocol 1 cannot prove a key: leave out protocol=1 or key_file=\n");
+	else
+		return 0;
+	return -EINVAL;
+}
+
+/* Nothing may fail after the first way in is open: it can be in use at once. */
+static int __init netmalloc_init(void)
+{
+	int error = check_params() ?: nm_regions_init();
+
+	if (error)
+		return error;
+	error = nm_spaces_init();
+	if (error)
+		goto no_spaces;
+	error = nm_backends_init(nm_params.server);
+	if (error)
+		goto no_backend;
+	error = nm_proc_init();
+	if (error)
+		goto no_proc;
+	error = nm_device_init();
+	if (error)
+		goto no_device;
+	nm_syscalls_init();
+	return 0;
+
+no_device:
+	nm_proc_exit();
+no_proc:
+	nm_backends_exit();
+no_backend:
+	nm_spaces_exit();
+no_spaces:
+	nm_regions_exit();
+	return error;
+}
+
+static void __exit netmalloc_exit(void)
+{
+	nm_syscalls_exit();
+	nm_device_exit();
+	nm_proc_exit();
+	nm_backends_exit();
+	nm_spaces_exit();
+	nm_regions_exit();
+}
+
+module_init(netmalloc_init);
+module_exit(netmalloc_exit);
+
+MODULE_DESCRIPTION("Far memory over TCP");
+MODULE_LICENSE("GPL");
+MODULE_VERSION(NETMALLOC_VERSION);

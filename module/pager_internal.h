@@ -1,0 +1,254 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * Inside the pager:
+ *
+ *   fault.c      a page fault, from start to end
+ *   faulter.c    what each faulting thread needs in order to make progress
+ *   readahead.c  carries out prefetch.c's plans
+ *   evict.c      carries out replace.c's choices
+ *   transfer.c   reads and writes in flight
+ *   frame.c      local pages
+ *   fork.c, advise.c, shrinker.c, and pager.c for the rest
+ *
+ * The states of a page, by its entry in pager->pages:
+ *
+ *   none        It reads as zero.
+ *   an extent   Its slot there has it: in the store, or as a fill word.
+ *   a frame     It is local, and the frame is
+ *     LOADING     being read; nobody may see its contents yet.
+ *     READY       usable. If frame->copy is set and the page is not dirty, the
+ *                 store has the same contents.
+ *     SAVING      being written, and to be freed when that is acknowledged. A
+ *                 touch makes it READY again, on a copy of the page.
+ *
+ * A page is mapped only while its frame is READY and not frozen. A frozen page
+ * cannot change, so relatives and sockets may hold references to it.
+ *
+ * Lock order:
+ *
+ *   space->layout    held while an area is mapped or unmapped; never taken by
+ *                    a fault or a VMA callback, so it may enclose mmap_lock
+ *   mmap_lock
+ *   space->lock      areas and regions
+ *   transfer->lock
+ *   pager->lock      everything here, unless noted
+ *   owner->lock, a page's lock, i_mmap_rwsem
+ *   the backend's locks
+ *
+ * Nobody waits for the network or for memory while holding pager->lock: it is
+ * what reclaim needs in order to free our pages. Allocations under it are small
+ * and run with PF_MEMALLOC; data pages are allocated before it is taken.
+ */
+#ifndef NM_PAGER_INTERNAL_H
+#define NM_PAGER_INTERNAL_H
+
+#include <linux/hashtable.h>
+#include <linux/maple_tree.h>
+#include <linux/workqueue.h>
+
+#include "extent.h"
+#include "pager.h"
+#include "prefetch.h"
+#include "replace.h"
+#include "store.h"
+
+#define NM_BATCH STORAGE_MAX_PAGES
+#define NM_TICK (HZ / 10)
+
+/* The most pages that one instruction or system call is taken to need. */
+#define NM_MAX_NEED 32
+
+/* Where a frame is, besides the policy's queues. */
+enum nm_place {
+	NM_MOVING = NM_QUEUES, /* on no list: in a transfer, or being evicted */
+	NM_HELD, /* on a faulter's list */
+	NM_KEPT, /* the program wants it local */
+	NM_PINNED, /* the kernel or a device is using it */
+	NM_REFUSED, /* dirty, and the store cannot take it */
+	NM_PLACES
+};
+
+enum nm_state {
+	NM_LOADING,
+	NM_READY,
+	NM_SAVING
+};
+
+struct nm_frame {
+	struct nm_node node; /* node.queue is an enum nm_place */
+	struct page *page;
+	struct nm_extent *copy; /* holds this page's slot there */
+	struct nm_transfer *transfer;
+	u32 epoch; /* the store's, when @copy was known to be there */
+	u8 state;
+	bool dirty : 1; /* the page's own flag may be set instead */
+	bool frozen : 1;
+	bool proven : 1; /* it goes to the policy's main queue */
+	bool guessed : 1; /* prefetched, and not yet mapped */
+	bool unsaved : 1; /* its latest write has not been acknowledged */
+};
+
+struct nm_transfer {
+	struct storage_request request;
+	struct nm_pager *pager;
+	struct list_head link; /* in pager->transfers until finished */
+	struct list_head unsent; /* in pager->outbox */
+	refcount_t refs;
+	struct completion answered;
+	struct mutex lock; /* guards finishing, and so the next two */
+	bool finished;
+	int error;
+	u32 capacity, epoch;
+	struct nm_extent **extents; /* it holds each page's slot */
+};
+
+/* A thread that has faulted lately. */
+struct nm_faulter {
+	struct hlist_node link;
+	const struct task_struct *task; /* only compared: it may be gone */
+	bool busy; /* inside the fault handler */
+	unsigned long left_at;
+	struct list_head held; /* frames, oldest first */
+	unsigned int need; /* how many it may hold; 0 once it is idle */
+
+	/* The rest is the thread's own, and needs no lock while it is busy. */
+	u64 signature; /* of its registers */
+	pgoff_t trail[NM_MAX_NEED]; /* pages missed under that signature */
+	unsigned int misses;
+	pgoff_t index; /* of its latest fault */
+	bool retrying; /* that fault is not over */
+	bool abandoned; /* it is dying, and has waited long enough */
+	int error; /* how its wait ended */
+	unsigned int attempts;
+	u64 waiting_since;
+	struct nm_prefetcher prefetcher;
+	struct nm_plan plan;
+};
+
+struct nm_pager {
+	/* Constant. */
+	struct mm_struct *mm;
+	struct address_space *mapping; /* the file's, which relatives share */
+	struct inode *identity; /* ours alone: shared futexes are keyed by it */
+	struct nm_counters *counters;
+	struct work_struct work;
+	struct delayed_work tick;
+
+	atomic_long_t squeeze; /* pages that the shrinker has asked for */
+
+	struct mutex lock;
+	unsigned int task_flags; /* the lock holder's, to be restored */
+	bool dead;
+	struct xarray pages;
+	struct maple_tree patterns; /* NETMALLOC_SEQUENTIAL and _RANDOM */
+	struct nm_owner *owner; /* writes go here; may be NULL */
+	struct mem_cgroup *memcg;
+	struct nm_shrink_handle *shrink_handle;
+
+	unsigned long window; /* 0: follow the module's parameter */
+	unsigned long ceiling; /* below the window while memory is short */
+	unsigned long resident, saving, needed;
+	struct nm_replacer policy;
+	struct list_head lists[NM_PLACES]; /* for NM_KEPT and above */
+	unsigned long length[NM_PLACES];
+
+	DECLARE_HASHTABLE(faulters, 5);
+	unsigned int faulter_count, busy_threads;
+	struct list_head transfers; /* oldest first */
+	struct list_head outbox; /* submitted when the lock is dropped */
+};
+
+#define NM_FRAME_TAG 1
+
+static inline struct nm_frame *nm_as_frame(void *entry)
+{
+	return xa_pointer_tag(entry) == NM_FRAME_TAG ? xa_untag_pointer(entry) :
+						       NULL;
+}
+
+static inline struct nm_frame *nm_frame_at(struct nm_pager *pager,
+					   pgoff_t index)
+{
+	return nm_as_frame(xa_load(&pager->pages, index));
+}
+
+/* Is this entry a page that only the store has? */
+static inline bool nm_is_stored(void *entry, pgoff_t index)
+{
+	return entry && !nm_as_frame(entry) && !nm_slot_filled(entry, index);
+}
+
+/* pager.c */
+void nm_lock(struct nm_pager *pager);
+void nm_unlock(struct nm_pager *pager);
+void nm_kick(struct nm_pager *pager);
+void nm_arm_tick(struct nm_pager *pager);
+struct mem_cgroup *nm_charge_begin(struct nm_pager *pager);
+void nm_charge_end(struct mem_cgroup *outer);
+
+/* frame.c */
+int nm_frames_init(void);
+void nm_frames_exit(void);
+struct page *nm_page_alloc(bool insist);
+struct nm_frame *nm_frame_new(struct nm_pager *pager, pgoff_t index,
+			      struct page *page);
+int nm_frame_bring(struct nm_pager *pager, pgoff_t index, struct page *page,
+		   bool urgent);
+void nm_frame_free(struct nm_pager *pager, struct nm_frame *frame, bool keep);
+void nm_frame_move(struct nm_pager *pager, struct nm_frame *frame,
+		   enum nm_place place);
+void nm_frame_requeue(struct nm_pager *pager, struct nm_frame *frame);
+bool nm_frame_pinned(const struct nm_frame *frame);
+bool nm_frame_freeze(struct nm_pager *pager, struct nm_frame *frame);
+bool nm_frame_thaw(struct nm_pager *pager, struct nm_frame *frame,
+		   struct page **spare);
+void nm_unmap(struct nm_pager *pager, pgoff_t start, pgoff_t end);
+
+/* transfer.c */
+int nm_transfer_add(struct nm_pager *pager, struct nm_frame *frame,
+		    enum storage_op op, bool urgent);
+void nm_transfer_submit(struct nm_transfer *transfer);
+int nm_transfer_finish(struct nm_transfer *transfer);
+int nm_transfer_await(struct nm_transfer *transfer);
+void nm_transfers_reap(struct nm_pager *pager);
+struct nm_transfer *nm_transfer_get(struct nm_transfer *transfer);
+void nm_transfer_put(struct nm_transfer *transfer);
+
+/* evict.c */
+long nm_room(struct nm_pager *pager);
+void nm_evict_frames(struct nm_pager *pager, struct nm_frame **frames,
+		     unsigned int count);
+unsigned int nm_evict(struct nm_pager *pager, long count, bool mm_locked);
+struct nm_transfer *nm_make_room(struct nm_pager *pager);
+bool nm_needs_tending(struct nm_pager *pager);
+bool nm_tend_window(struct nm_pager *pager, bool mm_locked, long most);
+void nm_retry_stuck(struct nm_pager *pager);
+
+/* faulter.c */
+struct nm_faulter *nm_faulter_enter(struct nm_pager *pager);
+void nm_faulter_leave(struct nm_faulter *faulter);
+void nm_faulter_miss(struct nm_pager *pager, struct nm_faulter *faulter);
+void nm_faulter_hold(struct nm_pager *pager, struct nm_faulter *faulter,
+		     struct nm_frame *frame);
+void nm_faulters_expire(struct nm_pager *pager, bool all);
+
+/* readahead.c */
+unsigned int nm_fetch(struct nm_pager *pager, pgoff_t first, long stride,
+		      unsigned int count, bool zeros);
+void nm_plan_ahead(struct nm_pager *pager, struct nm_faulter *faulter,
+		   bool was_local);
+void nm_fetch_ahead(struct nm_pager *pager, struct nm_faulter *faulter,
+		    const struct vm_area_struct *vma);
+void nm_map_ahead(struct nm_pager *pager, struct nm_faulter *faulter,
+		  struct vm_area_struct *vma);
+
+/* shrinker.c */
+int nm_shrinker_init(void);
+void nm_shrinker_exit(void);
+void nm_shrinker_enrol(struct nm_pager *pager);
+void nm_shrinker_withdraw(struct nm_pager *pager);
+void nm_lower_ceiling(struct nm_pager *pager, unsigned long pages);
+void nm_raise_ceiling(struct nm_pager *pager);
+void nm_shrinker_progress(unsigned long pages);
+
+#endif

@@ -1,0 +1,22 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* The module's parameters. netmalloc.c defines and describes them. */
+#ifndef NM_PARAMS_H
+#define NM_PARAMS_H
+
+#include <linux/types.h>
+
+#define NM_MIN_WINDOW 2UL
+#define NM_MAX_WINDOW (1UL << 40)
+
+struct nm_params {
+	char *server;
+	unsigned long local_pages;
+	unsigned int protocol;
+	unsigned int timeout;
+	char *key_file;
+	bool encrypt;
+};
+
+extern struct nm_params nm_params;
+
+#endif

@@ -1,0 +1,166 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * A fault that continues no known stream starts one if most of the four pages
+ * before it, at some stride, faulted lately. A stream keeps up to twice its
+ * depth in flight: one depth is mapped while the next travels. The depth
+ * doubles when a fault finds its page fetched, and halves when a page that we
+ * asked for was evicted before its turn.
+ */
+#include <linux/minmax.h>
+
+#include "prefetch.h"
+
+#define VOTERS 4
+#define FIRST_DEPTH 4U
+
+static bool faulted_lately(const struct nm_prefetcher *state, long page)
+{
+	unsigned int i;
+
+	for (i = 0; i < NM_HISTORY; i++)
+		if (state->history[i] == page)
+			return page > 0;
+	return false;
+}
+
+static bool wins_vote(const struct nm_prefetcher *state, long page, long stride)
+{
+	unsigned int votes = 1, k;
+
+	for (k = 2; k <= VOTERS; k++) {
+		votes += faulted_lately(state, page - k * stride);
+		/* Three neighbours in a row are evidence enough. */
+		if (votes == 2 && k == 2 && (stride == 1 || stride == -1))
+			return true;
+		if (k - votes >= VOTERS / 2)
+			return false;
+	}
+	return true;
+}
+
+/* Returns the stride that leads to @page, or 0. The latest fault goes first. */
+static long elect_stride(const struct nm_prefetcher *state, long page)
+{
+	unsigned int age;
+	long before;
+
+	for (age = 1; age <= NM_HISTORY; age++) {
+		before = state->history[(state->strays - age) % NM_HISTORY];
+		if (before && before != page &&
+		    wins_vote(state, page, page - before))
+			return page - before;
+	}
+	return 0;
+}
+
+static bool continues(const struct nm_stream *stream, long page)
+{
+	long steps;
+
+	if (!stream->stride || (page - stream->last) % stream->stride)
+		return false;
+	/* Pages that were local anyway let a scan pass stream->next. */
+	steps = (page - stream->last) / stream->stride;
+	return steps > 0 &&
+	       (page - stream->next) / stream->stride <= (long)stream->depth;
+}
+
+static struct nm_stream *start_stream(struct nm_prefetcher *state, long page,
+				      long stride)
+{
+	struct nm_stream *oldest = state->streams;
+	unsigned int i;
+
+	for (i = 1; i < NM_STREAMS; i++)
+		if (state->streams[i].used < oldest->used)
+			oldest = &state->streams[i];
+	*oldest = (struct nm_stream){ .stride = stride,
+				      .next = page + stride,
+				      .depth = FIRST_DEPTH };
+	return oldest;
+}
+
+static struct nm_stream *follow(struct nm_prefetcher *state, long page,
+				bool was_local)
+{
+	struct nm_stream *stream;
+	unsigned int i;
+
+	for (i = 0; i < NM_STREAMS; i++) {
+		stream = &state->streams[i];
+		if (!continues(stream, page))
+			continue;
+		if (was_local)
+			stream->depth *= 2;
+		else if ((stream->next - page) / stream->stride > 0)
+			stream->depth /= 2;
+		return stream;
+	}
+	return NULL;
+}
+
+static unsigned int busy_streams(const struct nm_prefetcher *state)
+{
+	unsigned int i, busy = 0;
+
+	for (i = 0; i < NM_STREAMS; i++)
+		busy += state->streams[i].stride &&
+			state->faults - state->streams[i].used < NM_HISTORY;
+	return busy;
+}
+
+/**
+ * nm_prefetch_plan() - learn from a fault, and say what to fetch
+ * @state: the faulting thread's history
+ * @page: where it faulted
+ * @was_local: the page was in the window already, or on its way
+ * @sequential: the program has promised to go through these pages in order
+ * @budget: how many pages all the thread's streams may have ahead of it
+ * @plan: the answer
+ *
+ * Return: false if the fault is part of no stream.
+ */
+bool nm_prefetch_plan(struct nm_prefetcher *state, long page, bool was_local,
+		      bool sequential, unsigned long budget,
+		      struct nm_plan *plan)
+{
+	struct nm_stream *stream = follow(state, page, was_local);
+	unsigned int most;
+	long stride, ahead;
+
+	state->faults++;
+	if (!stream) {
+		stride = sequential ? 1 : elect_stride(state, page);
+		state->history[state->strays++ % NM_HISTORY] = page;
+		if (!stride)
+			return false;
+		stream = start_stream(state, page, stride);
+		if (sequential)
+			stream->depth = NM_MAX_DEPTH;
+	}
+	stream->last = page;
+	stream->used = state->faults;
+	most = min(budget / 2 / max(busy_streams(state), 1U),
+		   (unsigned long)NM_MAX_DEPTH);
+	stream->depth = max(min(stream->depth, most), 1U);
+
+	ahead = (stream->next - page) / stream->stride - 1;
+	if (ahead < 0) {
+		stream->next = page + stream->stride;
+		ahead = 0;
+	}
+	*plan = (struct nm_plan){ .stream = stream,
+				  .stride = stream->stride,
+				  .first = stream->next,
+				  .map = stream->depth - 1 };
+	/* Wait until a request is worth sending. */
+	if (ahead <= (long)stream->depth * 3 / 2)
+		plan->count = 2L * stream->depth - ahead;
+	return true;
+}
+
+/* Records that the first @count pages of @plan are local or on their way. */
+void nm_prefetch_issued(const struct nm_plan *plan, unsigned int count)
+{
+	plan->stream->next = plan->first + count * plan->stride;
+}

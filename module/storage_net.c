@@ -1,0 +1,162 @@
+// SPDX-License-Identifier: GPL-2.0
+/* The TCP backend. net.h maps its parts. */
+#include <crypto/hash.h>
+#include <linux/nsproxy.h>
+#include <net/net_namespace.h>
+#include <net/tcp.h>
+
+#include "backends.h"
+#include "net.h"
+#include "params.h"
+
+#define FAREWELL (2 * HZ)
+
+static struct nm_link *link;
+static DECLARE_COMPLETION(released);
+
+static void net_submit(struct storage_request *request)
+{
+	enum nm_lane lane = NM_LANE_WRITE;
+
+	if (link->v1 && request->op == STORAGE_DROP) {
+		request->done(request, 0);
+		return;
+	}
+	/* Only the order of one connection keeps protocol 1 right. */
+	if (link->v1 || request->urgent)
+		lane = NM_LANE_DEMAND;
+	else if (request->op == STORAGE_LOAD)
+		lane = NM_LANE_PREFETCH;
+	nm_channel_submit(&link->channels[lane], request);
+}
+
+static void net_status(struct storage_status *status)
+{
+	if (READ_ONCE(link->down))
+		status->state = STORAGE_DOWN;
+	else if (atomic_read(&link->connected) < link->channel_count)
+		status->state = STORAGE_RECONNECTING;
+	status->capacity = READ_ONCE(link->capacity);
+	status->free = READ_ONCE(link->free);
+	status->epoch = READ_ONCE(link->epoch);
+}
+
+static void close_link(void)
+{
+	while (link->channel_count)
+		nm_channel_stop(&link->channels[--link->channel_count]);
+	crypto_free_shash(link->key);
+	put_net(link->net);
+	kfree_sensitive(link);
+}
+
+static void release_done(struct storage_request *request, int error)
+{
+	complete(&released);
+}
+
+/* If the server does not hear this, its grace period does the same. */
+static void net_release(void)
+{
+	struct storage_request release = { .op = NM_OP_RELEASE,
+					   .done = release_done };
+
+	/* No write may follow the release. */
+	while (link->channel_count > 1)
+		nm_channel_stop(&link->channels[--link->channel_count]);
+	nm_channel_submit(&link->channels[NM_LANE_DEMAND], &release);
+	if (!READ_ONCE(link->down))
+		wait_for_completion_timeout(&released, FAREWELL);
+	/* Protocol 1 has no reply to wait for: let the bytes leave. */
+	if (link->v1)
+		msleep(100);
+	close_link();
+}
+
+/*
+ * One server must answer, and none may front another store. Going backwards
+ * leaves the first that answers in use.
+ */
+static int check_servers(void)
+{
+	int server = link->server_count, error = 0;
+	char why[NM_WHY_SIZE];
+	struct socket *sock;
+
+	while (server--) {
+		sock = nm_greet(link, server, NM_LANE_DEMAND, why);
+		if (!IS_ERR(sock)) {
+			nm_hang_up(sock);
+			continue;
+		}
+		pr_err("server %s: %s\n", link->servers[server].text, why);
+		error = PTR_ERR(sock);
+		if (error == -EXDEV)
+			return error;
+	}
+	return link->greeted ? 0 : error;
+}
+
+static int open_channels(void)
+{
+	unsigned int lane, lanes = link->v1 ? 1 : NM_LANES;
+	char why[NM_WHY_SIZE];
+	struct socket *sock;
+	int error;
+
+	for (lane = 0; lane < lanes; lane++) {
+		sock = nm_greet(link, link->server, lane, why);
+		if (IS_ERR(sock)) {
+			pr_err("server %s: %s\n",
+			       link->servers[link->server].text, why);
+			return PTR_ERR(sock);
+		}
+		error = nm_channel_start(&link->channels[lane], link, lane,
+					 sock);
+		if (error)
+			return error;
+		link->channel_count++;
+	}
+	return 0;
+}
+
+static int net_init(const char *servers)
+{
+	unsigned int flags;
+	int error;
+
+	link = kzalloc(sizeof(*link), GFP_KERNEL);
+	if (!link)
+		return -ENOMEM;
+	link->net = get_net(current->nsproxy->net_ns);
+	link->v1 = nm_params.protocol == 1;
+	link->capacity = STORAGE_UNLIMITED;
+	link->free = STORAGE_UNLIMITED;
+	mutex_init(&link->lock);
+
+	error = nm_parse_servers(link, servers) ?:
+			get_random_bytes_wait(link->client, NM_WIRE_ID);
+	if (!error && nm_params.key_file)
+		error = nm_load_key(link, nm_params.key_file);
+
+	flags = memalloc_noio_save();
+	if (!error && link->server_count > 1)
+		error = check_servers();
+	if (!error)
+		error = open_channels();
+	memalloc_noio_restore(flags);
+
+	if (error)
+		close_link();
+	else
+		pr_info("server %s, protocol %u\n",
+			link->servers[link->server].text, nm_params.protocol);
+	return error;
+}
+
+const struct storage_ops nm_storage_net = {
+	.init = net_init,
+	.release = net_release,
+	.submit = net_submit,
+	.status = net_status,
+};
