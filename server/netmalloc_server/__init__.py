@@ -1,0 +1,6 @@
+# SPDX-License-Identifier: MIT
+"""The page store's server.
+
+main parses the options; listener accepts connections and ends overdue ones;
+protocol1 and protocol2 serve one each; store is what they keep pages in.
+"""

@@ -1,0 +1,133 @@
+# SPDX-License-Identifier: MIT
+"""Accepts connections, gives each a thread, and bounds their number and time."""
+
+import logging
+import selectors
+import socket
+import threading
+import time
+
+from . import protocol1, protocol2, wire
+from .connection import Connection
+from .service import Service
+from .store import StoreError
+
+GREETING_SECONDS = 10.0
+ROUND_SECONDS = 0.25
+
+
+def address_text(address: tuple[str, int]) -> str:
+    host, port = address[:2]
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+class Listener:
+    def __init__(self, service: Service, host: str, port: int, limit: int) -> None:
+        found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+        # The module takes "localhost" for 127.0.0.1, so prefer IPv4.
+        family, _, _, _, address = min(found, key=lambda entry: entry[0])
+        self._sock = socket.create_server(
+            address, family=family, backlog=1024, dualstack_ipv6=host == "::"
+        )
+        self._sock.setblocking(False)
+        self.address: tuple[str, int] = self._sock.getsockname()[:2]
+        self.stopping = False
+        self.connections: dict[Connection, None] = {}  # oldest first
+        self._service = service
+        self._limit = limit
+        self._lock = threading.Lock()
+
+    def run(self) -> None:
+        """Serve until self.stopping is set."""
+        threading.Thread(target=self._maintain_store, daemon=True).start()
+        next_round = 0.0
+        with self._sock, selectors.DefaultSelector() as selector:
+            selector.register(self._sock, selectors.EVENT_READ)
+            while not self.stopping:
+                if selector.select(ROUND_SECONDS):
+                    self._accept()
+                if time.monotonic() > next_round:
+                    self._end_overdue()
+                    next_round = time.monotonic() + ROUND_SECONDS
+        for connection in self._open():
+            connection.abort()
+
+    def _open(self) -> list[Connection]:
+        with self._lock:
+            return [each for each in self.connections if not each.aborted]
+
+    def _maintain_store(self) -> None:
+        while not self.stopping:
+            time.sleep(ROUND_SECONDS)
+            self._service.store.maintain()
+
+    def _end(self, connection: Connection, reason: str) -> None:
+        if not connection.aborted:
+            logging.warning("%s: closed: %s", connection.peer, reason)
+            self._service.count("connections_dropped")
+        connection.abort()
+
+    def _end_overdue(self) -> None:
+        now = time.monotonic()
+        for connection in self._open():
+            if connection.deadline < now:
+                self._end(connection, "silent for too long")
+
+    def _make_room(self) -> bool:
+        """At the limit, one that has not shown itself yields to a newcomer."""
+        if len(self.connections) < self._limit:
+            return True
+        connections = self._open()
+        if len(connections) < self._limit:
+            return True
+        for connection in connections:
+            if not connection.established:
+                self._end(connection, "no greeting, and its place is needed")
+                return True
+        return False
+
+    def _accept(self) -> None:
+        try:
+            sock, address = self._sock.accept()
+        except (BlockingIOError, ConnectionError):
+            return
+        except OSError as error:
+            logging.warning("cannot accept a connection: %s", error.strerror)
+            time.sleep(ROUND_SECONDS)
+            return
+
+        # A protocol 1 client may say nothing until its first eviction.
+        patience = self._service.idle
+        if self._service.key is not None:
+            patience = min(patience, GREETING_SECONDS)
+        connection = Connection(sock, address_text(address), patience)
+        try:
+            if not self._make_room():
+                raise RuntimeError(f"already {self._limit} connections")
+            with self._lock:
+                self.connections[connection] = None
+            threading.Thread(target=self._serve, args=[connection], daemon=True).start()
+        except RuntimeError as error:
+            self._end(connection, str(error))
+            self._forget(connection)
+
+    def _forget(self, connection: Connection) -> None:
+        with self._lock:
+            self.connections.pop(connection, None)
+        connection.close()
+
+    def _serve(self, connection: Connection) -> None:
+        try:
+            start = connection.next_message(len(wire.MAGIC))
+            if start == wire.MAGIC:
+                protocol2.serve(self._service, connection, start)
+            elif 1 <= int.from_bytes(start, "little") <= wire.V1_RELEASE:
+                protocol1.serve(self._service, connection, start)
+            elif start:
+                raise wire.ProtocolError(f"not a netmalloc client: it sent {start!r}")
+        except (wire.ProtocolError, StoreError) as error:
+            self._end(connection, str(error))
+        except OSError as error:
+            logging.debug("%s: %s", connection.peer, error)
+        finally:
+            self._forget(connection)

@@ -1,0 +1,128 @@
+# SPDX-License-Identifier: MIT
+"""The command line, and the values that people type on it."""
+
+import argparse
+import math
+import os
+import re
+from collections.abc import Callable
+from fractions import Fraction
+from pathlib import Path
+
+from .wire import PAGE
+
+MIN_KEY, MAX_KEY = 16, 4096
+
+
+def version() -> str:
+    """Installation copies the VERSION file beside this one."""
+    here = Path(__file__).resolve().parent
+    installed = here / "VERSION"
+    path = installed if installed.exists() else here.parent.parent / "VERSION"
+    return path.read_text().strip()
+
+
+def size_in_pages(text: str) -> int:
+    pattern = r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(?:i?b?)|b)?\s*"
+    match = re.fullmatch(pattern, text, re.IGNORECASE | re.ASCII)
+    if not match:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 512M or 1.5G")
+    unit = 1 << 10 * " kmgt".index((match[2] or " ").lower())
+    pages = int(Fraction(match[1]) * unit) // PAGE
+    if not 0 < pages < 2**52:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is too large" if pages else f"{text!r} is less than a page (4K)"
+        )
+    return pages
+
+
+def read_key(path: str) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            contents = file.read(MAX_KEY + 1)
+    except OSError as error:
+        raise argparse.ArgumentTypeError(f"cannot read {path!r}: {error.strerror}")
+    key = contents.rstrip(b"\r\n")
+    if len(key) < MIN_KEY or len(contents) > MAX_KEY:
+        raise argparse.ArgumentTypeError(
+            f"{path!r} must hold a key of {MIN_KEY} to {MAX_KEY} bytes"
+        )
+    return key
+
+
+def integer(least: int, most: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not (text.isascii() and text.isdigit() and least <= int(text) <= most):
+            raise argparse.ArgumentTypeError(
+                f"{text!r} is not a number from {least} to {most}"
+            )
+        return int(text)
+
+    return parse
+
+
+def seconds(text: str) -> float:
+    value = float(text)
+    if not 0 < value < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number of seconds above 0")
+    return value
+
+
+def default_capacity() -> int:
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * 3 // 4 // PAGE
+
+
+def parse() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description="Keep pages for netmalloc clients.")
+    add = parser.add_argument
+    add("--version", action="version", version=f"netmalloc-server {version()}")
+    add(
+        "-l",
+        "--location",
+        metavar="HOST",
+        default="127.0.0.1",
+        type=lambda text: text.strip("[]"),
+        help="address to listen on (default %(default)s)",
+    )
+    add(
+        "-p",
+        "--port",
+        default=12345,
+        type=integer(0, 65535),
+        help="port to listen on; 0 picks a free one (default %(default)s)",
+    )
+    add(
+        "--capacity",
+        metavar="SIZE",
+        type=size_in_pages,
+        help="most to hold, such as 512M or 1.5G (default: 3/4 of this machine's RAM)",
+    )
+    add(
+        "--key-file",
+        dest="key",
+        metavar="FILE",
+        type=read_key,
+        help="serve only clients that prove they have this key",
+    )
+    add(
+        "--grace",
+        metavar="SECONDS",
+        default=600,
+        type=seconds,
+        help="keep a client's pages this long after it is gone (default %(default)s)",
+    )
+    add(
+        "--idle",
+        metavar="SECONDS",
+        default=300,
+        type=seconds,
+        help="close a connection that is silent this long (default %(default)s)",
+    )
+    add(
+        "--max-connections",
+        metavar="N",
+        default=1000,
+        type=integer(1, 100000),
+        help="a client uses three (default %(default)s)",
+    )
+    return parser.parse_args()

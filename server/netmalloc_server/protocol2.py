@@ -1,0 +1,97 @@
+# SPDX-License-Identifier: MIT
+"""Serves one connection in protocol 2."""
+
+import hmac
+import secrets
+import time
+from collections.abc import Sequence
+
+from . import wire
+from .connection import Connection
+from .service import Service
+from .store import Pages
+
+
+def _proof(key: bytes | None, message: bytes) -> bytes:
+    if key is None:
+        return bytes(wire.PROOF_SIZE)
+    return hmac.digest(key, message, "sha256")
+
+
+def _challenge(service: Service, connection: Connection, hello: bytes) -> bytes:
+    """Check the client's version and key, and return what has been said."""
+    version = wire.HELLO.unpack(hello)[1]
+    challenge = wire.CHALLENGE.pack(
+        wire.MAGIC,
+        wire.VERSION,
+        wire.OK if version == wire.VERSION else wire.BAD_VERSION,
+        0 if service.key is None else wire.KEYED,
+        secrets.token_bytes(16),
+    )
+    connection.send(challenge)
+    if version != wire.VERSION:
+        raise wire.ProtocolError(f"unknown protocol version {version}")
+
+    proof = connection.next_message(wire.PROOF_SIZE)
+    if not proof:
+        raise wire.ProtocolError("it left at the challenge: does only one have a key?")
+    if not hmac.compare_digest(proof, _proof(service.key, b"C" + hello + challenge)):
+        refusal = wire.WELCOME.pack(wire.BAD_KEY, b"", 0, 0, 0)
+        connection.send(refusal + bytes(wire.PROOF_SIZE))
+        raise wire.ProtocolError("wrong key")
+    return hello + challenge
+
+
+def serve(service: Service, connection: Connection, start: bytes) -> None:
+    hello = start + connection.read(wire.HELLO.size - len(start))
+    _, _, channel, client, _ = wire.HELLO.unpack(hello)
+    said = _challenge(service, connection, hello)
+
+    store = service.store
+    pages = store.attach(client)
+    try:
+        connection.established = True
+        service.take_channel((client, channel), connection)
+        welcome = wire.WELCOME.pack(
+            wire.OK, store.identity, pages.session, store.capacity, store.free
+        )
+        connection.send(welcome + _proof(service.key, b"S" + said + welcome))
+        _serve_requests(service, connection, pages)
+    finally:
+        service.leave_channel((client, channel), connection)
+        pages.detach()
+
+
+def _serve_requests(service: Service, connection: Connection, pages: Pages) -> None:
+    while not connection.aborted:
+        connection.deadline = time.monotonic() + service.idle
+        header = connection.next_message(wire.REQUEST.size)
+        if not header:
+            return
+        _answer(service, connection, pages, wire.parse_request(header, connection.read))
+
+
+def _answer(
+    service: Service, connection: Connection, pages: Pages, request: wire.Request
+) -> None:
+    op, owner, tag, count, addresses, body = request
+    found: Sequence[bytes] = ()
+    status = wire.OK
+    if op == wire.GET:
+        found = pages.get(owner, addresses) or ()
+        status = wire.OK if found else wire.MISSING
+    elif op == wire.PUT:
+        status = wire.OK if pages.put(owner, tag, addresses, body) else wire.FULL
+    elif op == wire.REMOVE:
+        pages.remove(owner, tag, addresses[0], count)
+    elif op == wire.DROP:
+        pages.drop(owner)
+    elif op == wire.RELEASE:
+        pages.release()
+    reply = wire.REPLY.pack(op, status, len(found), tag, service.store.free)
+    connection.send(reply, found)
+
+    if status:
+        service.count("reads_missing" if op == wire.GET else "writes_refused")
+    elif op in (wire.GET, wire.PUT):
+        service.count("pages_read" if found else "pages_written", count)

@@ -1,0 +1,65 @@
+# SPDX-License-Identifier: MIT
+"""The messages of docs/protocol.md, and the parser of requests."""
+
+import struct
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Final
+
+PAGE: Final = 4096
+MAGIC: Final = b"NMAL"
+VERSION: Final = 2
+KEYED: Final = 1
+PROOF_SIZE: Final = 32
+MAX_PAGES: Final = 256
+MAX_REMOVE: Final = 65536
+UNLIMITED: Final = 2**64 - 1
+
+PUT, GET, REMOVE, DROP, PING, RELEASE = range(1, 7)
+OK, MISSING, FULL, BAD_VERSION, BAD_KEY = range(5)
+V1_RELEASE: Final = 4
+
+HELLO: Final = struct.Struct("<4sHH8x16s16s")
+CHALLENGE: Final = struct.Struct("<4sHHI4x16s")
+WELCOME: Final = struct.Struct("<H6x16sQQQ")
+REQUEST: Final = struct.Struct("<HHIQII")
+REPLY: Final = struct.Struct("<HHIQQ")
+V1_REQUEST: Final = struct.Struct("<IIQ")
+
+# Operation, owner, tag, count, addresses, pages. A plain tuple, for speed.
+Request = tuple[int, int, int, int, tuple[int, ...], tuple[bytes, ...]]
+
+
+class ProtocolError(Exception):
+    """The peer broke the rules, and its connection must close."""
+
+
+@lru_cache(maxsize=2 * MAX_PAGES)
+def _repeated(field: str, count: int) -> struct.Struct:
+    return struct.Struct("<" + field * count)
+
+
+def parse_request(header: bytes, read: Callable[[int], bytes]) -> Request:
+    """Check a protocol 2 header, and only then read the body that it announces."""
+    op, reserved, owner, tag, count, reserved2 = REQUEST.unpack(header)
+    if op in (GET, PUT):
+        least, most, listed = 1, MAX_PAGES, count
+    elif op == REMOVE:
+        least, most, listed = 1, MAX_REMOVE, 1
+    elif op in (DROP, PING, RELEASE):
+        least = most = listed = 0
+    else:
+        raise ProtocolError(f"unknown operation {op}")
+    if reserved or reserved2:
+        raise ProtocolError("a reserved field is not zero")
+    if not least <= count <= most:
+        raise ProtocolError(f"count {count} is not within {least} to {most}")
+
+    addresses = _repeated("Q", listed).unpack(read(8 * listed))
+    for address in addresses:
+        if address % PAGE:
+            raise ProtocolError(f"address {address:#x} is not that of a page")
+    if op != PUT:
+        return op, owner, tag, count, addresses, ()
+    pages = _repeated(f"{PAGE}s", count).unpack(read(PAGE * count))
+    return op, owner, tag, count, addresses, pages
