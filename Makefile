@@ -1,0 +1,87 @@
+# SPDX-License-Identifier: MIT
+VERSION := $(shell cat VERSION)
+KDIR ?= /lib/modules/$(shell uname -r)/build
+PREFIX ?= /usr/local
+BINDIR ?= $(PREFIX)/bin
+LIBDIR ?= $(PREFIX)/lib
+INCLUDEDIR ?= $(PREFIX)/include
+DATADIR ?= $(PREFIX)/share
+
+CFLAGS ?= -O2 -g
+WARNINGS := -Wall -Wextra -Wshadow -Wno-unused-parameter $(if $(WERROR),-Werror)
+FLAGS = -std=gnu11 -D_GNU_SOURCE -Iinclude $(WARNINGS) $(CPPFLAGS) $(CFLAGS)
+HEADERS := $(wildcard include/*.h userlib/*.h)
+# Programs in build/ find the libraries beside or above them.
+LINK_HERE := -Lbuild -Wl,-rpath,'$$ORIGIN/..' -lnetmalloc
+
+LIBRARIES := netmalloc
+EXAMPLES := $(patsubst %.c,build/%,$(wildcard examples/*.c))
+
+.PHONY: all module user install install-user install-module clean
+.SECONDARY:
+
+all: user module
+
+# BTF would need pahole, and nothing here uses it.
+module:
+	@test -d '$(KDIR)' || { echo "No kernel headers in $(KDIR): install them," \
+		"or give KDIR=DIR. './run.sh' needs none." >&2; exit 1; }
+	$(MAKE) -C '$(KDIR)' M='$(CURDIR)' CONFIG_DEBUG_INFO_BTF_MODULES= modules
+
+user: $(LIBRARIES:%=build/lib%.so) build/libnetmalloc.a $(EXAMPLES)
+
+build/userlib/%.o: userlib/%.c $(HEADERS)
+	@mkdir -p $(@D)
+	$(CC) $(FLAGS) -fPIC -c $< -o $@
+
+build/libnetmalloc.a: build/userlib/netmalloc.o
+	$(AR) rcs $@ $^
+
+build/libnetmalloc.so.0: build/userlib/netmalloc.o userlib/netmalloc.map
+	$(CC) $(LDFLAGS) -shared -Wl,-soname,$(@F) \
+		-Wl,--version-script=userlib/netmalloc.map $< -o $@
+
+build/%.so: build/%.so.0
+	ln -sf $(<F) $@
+
+build/examples/%: examples/%.c $(HEADERS) build/libnetmalloc.so
+	@mkdir -p $(@D)
+	$(CC) $(FLAGS) $(LDFLAGS) $< $(LINK_HERE) -o $@
+
+install: install-user install-module
+
+install-user: user
+	install -Dm644 -t '$(DESTDIR)$(INCLUDEDIR)' include/*.h
+	install -Dm644 -t '$(DESTDIR)$(LIBDIR)' build/libnetmalloc.a \
+		$(LIBRARIES:%=build/lib%.so.0)
+	install -d '$(DESTDIR)$(LIBDIR)/pkgconfig' '$(DESTDIR)$(BINDIR)'
+	for name in $(LIBRARIES); do \
+		ln -sf lib$$name.so.0 '$(DESTDIR)$(LIBDIR)'/lib$$name.so && \
+		sed -e "s|@NAME@|$$name|;s|@VERSION@|$(VERSION)|" \
+			-e 's|@LIBDIR@|$(LIBDIR)|;s|@INCLUDEDIR@|$(INCLUDEDIR)|' \
+			userlib/netmalloc.pc.in \
+			> '$(DESTDIR)$(LIBDIR)'/pkgconfig/$$name.pc || exit; \
+	done
+	install -Dm755 -t '$(DESTDIR)$(DATADIR)/netmalloc' server/server.py
+	install -Dm644 -t '$(DESTDIR)$(DATADIR)/netmalloc/netmalloc_server' \
+		server/netmalloc_server/*.py VERSION
+	ln -sfr '$(DESTDIR)$(DATADIR)/netmalloc/server.py' \
+		'$(DESTDIR)$(BINDIR)/netmalloc-server'
+	$(if $(DESTDIR),,-ldconfig)
+
+# Without headers for the running kernel, the rest is still worth having.
+install-module:
+ifeq ($(wildcard $(KDIR)),)
+	@echo "Not installing the module: no kernel headers in $(KDIR)." >&2
+else
+	$(MAKE) module
+	release=$$(modinfo -F vermagic netmalloc.ko | cut -d' ' -f1) && \
+	install -Dm644 -t '$(DESTDIR)'/lib/modules/$$release/updates netmalloc.ko \
+		$(if $(DESTDIR),,&& depmod $$release)
+endif
+
+clean:
+	rm -rf build *.ko *.o *.mod *.mod.c .*.cmd Module.symvers modules.order \
+		module/*.o module/.*.cmd
+
+-include tests/tests.mk

@@ -1,0 +1,2 @@
+# SPDX-License-Identifier: MIT
+"""What run.sh does: fetch kernels, build, and drive QEMU guests."""

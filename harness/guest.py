@@ -1,0 +1,180 @@
+# SPDX-License-Identifier: MIT
+"""A running QEMU guest, and commands in it. Call network.isolate() first."""
+
+import contextlib
+import itertools
+import json
+import shlex
+import socket
+import subprocess
+import tempfile
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from . import build, qemu
+from .kernels import Kernel
+from .shell import Failure, end_with_parent
+
+
+def quote(*words: object) -> str:
+    return shlex.join(str(word) for word in words)
+
+
+class Job:
+    """A shell command in the guest. Its output is bytes, held as Latin-1."""
+
+    def __init__(self, guest: "Guest", number: int, what: str) -> None:
+        self.guest = guest
+        self.number = number
+        self.what = what
+        self.pid = 0
+        self.out = self.err = ""
+        self.status: int | None = None  # negative for a signal
+
+    def until(self, condition: Callable[[], object], seconds: float | None) -> bool:
+        """Wait for a condition on this job; return False after the time."""
+        with self.guest.changed:
+            self.guest.changed.wait_for(lambda: condition() or self.guest.dead, seconds)
+            if self.guest.dead and not condition():
+                raise Failure(f"the guest died in {self.what}:\n{self.guest.console()}")
+            return bool(condition())
+
+    def wait(self, seconds: float | None = 300) -> "Job":
+        if not self.until(lambda: self.status is not None, seconds):
+            raise Failure(f"{self.what} still runs after {seconds} s:\n{self.err}")
+        return self
+
+    def check(self, seconds: float | None = 300) -> str:
+        if self.wait(seconds).status:
+            output = self.out[-6000:] + self.err[-6000:]
+            raise Failure(f"{self.what} ended with status {self.status}:\n{output}")
+        return self.out
+
+    def write(self, text: str) -> None:
+        """Send input; the empty string ends it."""
+        self.guest.send(job=self.number, input=text)
+
+    def signal(self, number: int) -> None:
+        self.guest.send(job=self.number, signal=number)
+
+
+class Guest:
+    def __init__(
+        self, kernel: Kernel, megabytes: int = 1024, share: Path | None = None
+    ) -> None:
+        self.kernel = kernel
+        self.dead = False
+        self.changed = threading.Condition()
+        self._directory = tempfile.TemporaryDirectory(prefix="netmalloc-guest-")
+        self._work = Path(self._directory.name)
+        self._work.chmod(0o755)
+        # Both sides can write here, and it has the same path on both.
+        self.share = share or self._work / "share"
+        self.share.mkdir(exist_ok=True)
+        self._numbers = itertools.count()
+        self._jobs: dict[int, Job] = {}
+        self._send_lock = threading.Lock()
+
+        self._port, theirs = socket.socketpair()
+        with theirs, (self._work / "qemu").open("wb") as log:
+            self._qemu = subprocess.Popen(
+                qemu.command(kernel, self._work, self.share, megabytes, theirs.fileno()),
+                stdin=subprocess.DEVNULL,
+                stderr=log,
+                pass_fds=[theirs.fileno()],
+                preexec_fn=end_with_parent,
+            )
+        boot = self._new_job("booting")
+        threading.Thread(target=self._listen, daemon=True).start()
+        boot.wait()
+        self.kernel_log()
+
+    def _new_job(self, what: str) -> Job:
+        job = Job(self, next(self._numbers), what)
+        self._jobs[job.number] = job
+        return job
+
+    def _listen(self) -> None:
+        with contextlib.suppress(OSError, ValueError):
+            for line in self._port.makefile("rb"):
+                message = json.loads(line)
+                with self.changed:
+                    self._deliver(message)
+                    self.changed.notify_all()
+        with self.changed:
+            self.dead = True
+            self.changed.notify_all()
+
+    def _deliver(self, message: dict[str, Any]) -> None:
+        job = self._jobs.get(message["job"])
+        if not job:
+            return
+        job.pid = message.get("pid", job.pid)
+        job.out += message.get("out", "")
+        job.err += message.get("err", "")
+        if "status" in message:
+            job.status = message["status"]
+            del self._jobs[job.number]
+
+    def send(self, **message: Any) -> None:
+        with self._send_lock, contextlib.suppress(OSError):
+            self._port.sendall(json.dumps(message).encode() + b"\n")
+
+    def start(self, command: str) -> Job:
+        job = self._new_job(repr(command))
+        self.send(job=job.number, run=command)
+        job.until(lambda: job.pid, 60)
+        return job
+
+    def attempt(self, command: str, seconds: float = 300) -> Job:
+        """Run a command with no input to its end, whatever its status."""
+        job = self.start(command)
+        job.write("")
+        return job.wait(seconds)
+
+    def run(self, command: str, seconds: float = 300) -> str:
+        return self.attempt(command, seconds).check()
+
+    def running(self) -> list[Job]:
+        with self.changed:
+            return list(self._jobs.values())
+
+    def read(self, path: str) -> str:
+        job = self._new_job(f"reading {path}")
+        self.send(job=job.number, read=path)
+        return job.check(60)
+
+    def kernel_log(self) -> list[tuple[int, str]]:
+        """Return the level and text of each line since the last call."""
+        lines = self.read("/dev/kmsg").splitlines()
+        records = (line.partition(";") for line in lines if line[:1] != " ")
+        return [(int(head.split(",")[0]) % 8, text) for head, _, text in records]
+
+    def counters(self) -> dict[str, int]:
+        lines = self.read("/proc/netmalloc/counters").splitlines()
+        pairs = (line.partition(" ") for line in lines)
+        return {name: int(value) for name, _, value in pairs if value.isdigit()}
+
+    def insmod_command(self, **parameters: object) -> str:
+        module = build.module_dir(self.kernel.name) / "netmalloc.ko"
+        settings = (f"{name}={value}" for name, value in parameters.items())
+        return quote("insmod", module, *settings)
+
+    def console(self) -> str:
+        logs = (self._work / name for name in ("console", "qemu"))
+        text = "".join(log.read_text(errors="replace") for log in logs if log.exists())
+        return text[-12000:]
+
+    def stop(self) -> None:
+        self._qemu.kill()
+        self._qemu.wait()
+        self._port.close()
+        self._directory.cleanup()
+
+    def __enter__(self) -> "Guest":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()

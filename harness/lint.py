@@ -1,0 +1,82 @@
+# SPDX-License-Identifier: MIT
+"""./run.sh lint: every linter, on every file that git knows."""
+
+import os
+import re
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+from . import build, kernels, packages
+from .shell import ROOT, Failure, run, say
+
+KERNEL_CODE = ("module/", "examples/backend/")
+# clang-format owns the layout, and UAPI-style names are checked elsewhere.
+CHECKPATCH_IGNORES = "LINUX_VERSION_CODE,SPDX_LICENSE_TAG"
+
+
+def _files(*patterns: str) -> list[str]:
+    listing = run("git", "ls-files", "-coz", "--exclude-standard", *patterns, cwd=ROOT)
+    return [name for name in listing.split("\0") if (ROOT / name).is_file()]
+
+
+def _spdx() -> None:
+    sources = _files("*.[ch]", "*.cc", "*.py", "*.sh", "*.mk", "*Makefile", "*Kbuild")
+    for name in sources:
+        kernel = name.startswith(KERNEL_CODE) or name == "Kbuild"
+        line = f"SPDX-License-Identifier: {'GPL-2.0' if kernel else 'MIT'}"
+        if line not in (ROOT / name).read_text()[:200]:
+            raise Failure(f"{name} lacks '{line}'")
+
+
+def _python() -> None:
+    files = _files("*.py")
+    run(sys.executable, "-m", "black", "--check", *files, cwd=ROOT)
+    run(sys.executable, "-m", "flake8", *files, cwd=ROOT)
+    source = [name for name in files if not name.startswith("tests/")]
+    run(sys.executable, "-m", "mypy", "--strict", *source, cwd=ROOT)
+
+
+def _layout() -> None:
+    run("clang-format", "-n", "-Werror", *_files("*.[ch]", "*.cc"), cwd=ROOT)
+    run("shellcheck", *_files("*.sh", "*.bash", ".ci/run"), cwd=ROOT)
+
+
+def _kernel_code() -> None:
+    files = [name for name in _files("*.[ch]") if name.startswith(KERNEL_CODE)]
+    checkpatch = kernels.source() / "scripts/checkpatch.pl"
+    options = ["--no-tree", "--quiet", "--terse", "--show-types", "--file"]
+    run(checkpatch, *options, "--ignore", CHECKPATCH_IGNORES, *files, cwd=ROOT)
+    for name in kernels.STOCK:
+        tree = build.module_dir(f"{name}-lint")
+        flags = ["W=1", "C=2", "KCFLAGS=-Werror", f"CHECK=sparse 2>>{tree}/sparse"]
+        (tree / "sparse").unlink(missing_ok=True)
+        build.module(f"{name}-lint", kernels.get(name).headers, *flags)
+        # The kernel's own headers have findings too.
+        findings = (tree / "sparse").read_text()
+        ours = re.findall(rf"^{re.escape(str(tree))}.*(?:warning|error):.*", findings, re.M)
+        if ours:
+            raise Failure("\n".join(ours))
+
+
+def _user_code() -> None:
+    selftests = kernels.source() / "tools/testing/selftests"
+    run("make", "-B", "user", "tests", "WERROR=1", f"KSELFTEST={selftests}", cwd=ROOT)
+    flags = ["-D_GNU_SOURCE", "-Iinclude", "-Imodule", "-isystem", str(selftests)]
+    for name in _files("*.c"):
+        if not name.startswith(KERNEL_CODE):
+            shim = ["-Itests/unit/shim"] if name.startswith("tests/unit/") else []
+            run("clang-tidy", "--quiet", name, "--", *flags, *shim, cwd=ROOT)
+
+
+def run_all() -> int:
+    packages.require(f"{packages.LINT} {packages.TEST}")
+    kernels.source()
+    say("running the linters")
+    checks = [_kernel_code, _user_code, _python, _layout, _spdx]
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        outcomes = [pool.submit(check) for check in checks]
+    failures = [failure for outcome in outcomes if (failure := outcome.exception())]
+    for failure in failures:
+        print(failure, file=sys.stderr)
+    say("the linters found something" if failures else "the linters found nothing")
+    return 1 if failures else 0

@@ -1,0 +1,104 @@
+# SPDX-License-Identifier: MIT
+"""The command line of run.sh."""
+
+import argparse
+import contextlib
+import signal
+import sys
+import tempfile
+from pathlib import Path
+
+from . import demo, kernels, lint, stage, suite
+from .guest import quote
+from .shell import ROOT, Failure
+
+USAGE = """\
+./run.sh [--host | --kernel K] [FILE]       sort FILE on far memory
+./run.sh [--host | --kernel K] exec -- CMD  run CMD with the module loaded
+./run.sh test [--debug] [--kernel K]... [-k PATTERN | other pytest options]
+./run.sh lint
+
+--host      use this machine's own kernel instead of a guest's
+--kernel K  6.1, 6.12 (the default) or debug; for test also host, which
+            stands for the tests that need no guest
+--debug     the same as --kernel debug
+"""
+KERNELS = [*kernels.STOCK, "debug"]
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("run.sh", add_help=False, allow_abbrev=False)
+    parser.usage = "see ./run.sh --help"
+    add = parser.add_argument
+    add("-h", "--help", action="store_true")
+    add("--version", action="store_true")
+    add("--host", action="store_true")
+    add("--kernel", action="append", choices=[*KERNELS, "host"], default=[])
+    add("--debug", action="append_const", const="debug", dest="kernel")
+    return parser
+
+
+def _stage(
+    given: argparse.Namespace, share: Path, with_input: bool = False
+) -> contextlib.AbstractContextManager[stage.Runner]:
+    if given.host:
+        return stage.on_host()
+    if given.kernel == ["host"] or len(given.kernel) > 1:
+        raise Failure(f"give one --kernel of {', '.join(KERNELS)}, or --host")
+    kernel = stage.prepare_guest(given.kernel[0] if given.kernel else "6.12")
+    return stage.in_guest(kernel, share, with_input=with_input)
+
+
+def _exec(given: argparse.Namespace, command: list[str]) -> int:
+    if not command:
+        raise Failure("exec needs a command: ./run.sh exec -- CMD")
+    here = Path.cwd()
+    with tempfile.TemporaryDirectory() as spare:
+        share = here if here != Path("/") else Path(spare)
+        with _stage(given, share, with_input=True) as runner:
+            path = f'PATH={quote(ROOT / "build")}:"$PATH"'
+            return runner(f"cd {quote(here)} && {path} exec {quote(*command)}")
+
+
+def _demo(given: argparse.Namespace, words: list[str]) -> int:
+    if len(words) > 1 or words and words[0].startswith("-"):
+        raise Failure(f"unexpected {quote(*words)}; see ./run.sh --help")
+    with tempfile.TemporaryDirectory(prefix="netmalloc-demo-") as directory:
+        work = Path(directory)
+        demo.prepare(work, Path(words[0]) if words else None)
+        with _stage(given, work) as runner:
+            demo.show(runner, work)
+    return 0
+
+
+def _dispatch(arguments: list[str]) -> int:
+    split = arguments.index("--") if "--" in arguments else len(arguments)
+    if "exec" in arguments[:split] and split == len(arguments):
+        split = arguments.index("exec") + 1
+    given, words = _parser().parse_known_args(arguments[:split])
+    words += arguments[split:][arguments[split:][:1] == ["--"] :]
+
+    if given.help or given.version:
+        print(USAGE if given.help else (ROOT / "VERSION").read_text(), end="")
+        return 0
+    job = words[0] if words else ""
+    if given.host and job in ("test", "bench"):
+        raise Failure(f"{job} runs only in guests; leave out --host")
+    if job == "test":
+        return suite.run(given.kernel or [*kernels.STOCK, "host"], words[1:])
+    if job == "lint":
+        return lint.run_all()
+    if job == "exec":
+        return _exec(given, words[1:])
+    return _demo(given, words)
+
+
+def main() -> int:
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    try:
+        return _dispatch(sys.argv[1:])
+    except Failure as failure:
+        print(f"run.sh: {failure}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT

@@ -1,0 +1,70 @@
+# SPDX-License-Identifier: MIT
+"""Paths, progress lines and subprocesses, as the whole harness uses them."""
+
+import ctypes
+import os
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+ROOT = Path(__file__).resolve().parent.parent
+BUILD = ROOT / "build"
+JOBS = f"-j{os.cpu_count() or 1}"
+PR_SET_PDEATHSIG = 1
+
+T = TypeVar("T")
+
+
+class Failure(Exception):
+    """Something went wrong; the message is fit to show to the user."""
+
+
+def cache() -> Path:
+    """Return the directory that keeps kernels between runs."""
+    base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    path = Path(os.environ.get("NETMALLOC_CACHE") or Path(base) / "netmalloc")
+    path.mkdir(parents=True, exist_ok=True)
+    return path.resolve()
+
+
+def say(text: str) -> None:
+    print(f"==> {text}", file=sys.stderr, flush=True)
+
+
+def run(*command: str | Path, cwd: Path | None = None) -> str:
+    """Return a command's output, which is shown only if the command fails."""
+    words = [str(word) for word in command]
+    try:
+        done = subprocess.run(
+            words,
+            cwd=cwd,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            errors="replace",
+        )
+    except FileNotFoundError:
+        raise Failure(f"{words[0]} is not installed") from None
+    if done.returncode:
+        output = (done.stdout[-4000:] + done.stderr[-8000:]).rstrip()
+        raise Failure(f"{' '.join(words)} failed:\n{output}")
+    return done.stdout
+
+
+def end_with_parent() -> None:
+    """For preexec_fn: even SIGKILL of the harness then leaves no child behind."""
+    ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
+def wait_for(probe: Callable[[], T], what: str, seconds: float = 30) -> T:
+    """Return the probe's first true result."""
+    deadline = time.monotonic() + seconds
+    while not (result := probe()):
+        if time.monotonic() > deadline:
+            raise Failure(f"gave up waiting for {what} after {seconds} s")
+        time.sleep(0.02)
+    return result

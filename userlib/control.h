@@ -1,0 +1,34 @@
+/* SPDX-License-Identifier: MIT */
+#ifndef NM_CONTROL_H
+#define NM_CONTROL_H
+
+#include <errno.h>
+#include <fcntl.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+#include <netmalloc_ioctl.h>
+
+#define NM_PAGE 4096UL
+
+/*
+ * One ioctl on a descriptor of its own, since programs close descriptors that
+ * they know nothing of. Raw calls, so that none is a cancellation point.
+ */
+static inline int nm_control(unsigned long request, void *argument)
+{
+	long device = syscall(SYS_openat, AT_FDCWD, NETMALLOC_DEVICE,
+			      O_RDWR | O_CLOEXEC);
+	long result;
+
+	if (device < 0) {
+		if (errno == ENOENT || errno == ENODEV || errno == ENXIO)
+			errno = ENOSYS;
+		return -1;
+	}
+	result = syscall(SYS_ioctl, device, request, argument);
+	syscall(SYS_close, device);
+	return (int)result;
+}
+
+#endif
