@@ -10,11 +10,14 @@ DATADIR ?= $(PREFIX)/share
 CFLAGS ?= -O2 -g
 WARNINGS := -Wall -Wextra -Wshadow -Wno-unused-parameter $(if $(WERROR),-Werror)
 FLAGS = -std=gnu11 -D_GNU_SOURCE -Iinclude $(WARNINGS) $(CPPFLAGS) $(CFLAGS)
-HEADERS := $(wildcard include/*.h userlib/*.h)
+HEADERS := $(wildcard include/*.h userlib/*.h cli/*.h)
 # Programs in build/ find the libraries beside or above them.
-LINK_HERE := -Lbuild -Wl,-rpath,'$$ORIGIN/..' -lnetmalloc
+LINK_HERE := -Lbuild -Wl,-rpath,'$$ORIGIN/..:$$ORIGIN/../..' -lnetmalloc
 
-LIBRARIES := netmalloc
+LIBRARIES := netmalloc netmalloc-heap
+objects = $(patsubst %.c,build/%.o,$(wildcard $(1)))
+COMMON := $(call objects,userlib/netmalloc.c userlib/sizes.c)
+PLUGINS := $(patsubst %.c,build/%.so,$(wildcard examples/plugins/*.c))
 EXAMPLES := $(patsubst %.c,build/%,$(wildcard examples/*.c))
 
 .PHONY: all module user install install-user install-module clean
@@ -28,7 +31,8 @@ module:
 		"or give KDIR=DIR. './run.sh' needs none." >&2; exit 1; }
 	$(MAKE) -C '$(KDIR)' M='$(CURDIR)' CONFIG_DEBUG_INFO_BTF_MODULES= modules
 
-user: $(LIBRARIES:%=build/lib%.so) build/libnetmalloc.a $(EXAMPLES)
+user: $(LIBRARIES:%=build/lib%.so) build/libnetmalloc.a build/netmalloc \
+	$(EXAMPLES) $(PLUGINS)
 
 build/userlib/%.o: userlib/%.c $(HEADERS)
 	@mkdir -p $(@D)
@@ -41,7 +45,33 @@ build/libnetmalloc.so.0: build/userlib/netmalloc.o userlib/netmalloc.map
 	$(CC) $(LDFLAGS) -shared -Wl,-soname,$(@F) \
 		-Wl,--version-script=userlib/netmalloc.map $< -o $@
 
-build/%.so: build/%.so.0
+# libstdc++ comes before jemalloc, so that its operator new wins and calls us.
+build/libnetmalloc-heap.so.0: $(call objects,userlib/heap_*.c) $(COMMON) \
+		userlib/netmalloc-heap.map
+	$(CC) $(LDFLAGS) -shared -Wl,-soname,$(@F),-z,now,-z,nodelete \
+		-Wl,--version-script=$(filter %.map,$^) $(filter %.o,$^) \
+		-Wl,--no-as-needed -l:libstdc++.so.6 -ljemalloc -o $@
+
+# Or the compiler would turn our malloc and memset into a call of our calloc.
+build/userlib/heap_%.o: FLAGS += -fno-builtin-malloc -fno-builtin-calloc
+
+build/cli/%.o: cli/%.c $(HEADERS) VERSION
+	@mkdir -p $(@D)
+	$(CC) $(FLAGS) -Iuserlib -DNETMALLOC_VERSION='"$(VERSION)"' \
+		-DNETMALLOC_LIBDIR='"$(LIBDIR)"' -DNETMALLOC_DATADIR='"$(DATADIR)"' \
+		-c $< -o $@
+
+build/netmalloc: $(call objects,cli/*.c) $(COMMON)
+	$(CC) $(LDFLAGS) $^ -o $@
+
+build/examples/plugin_host: LINK_HERE += -lnetmalloc-heap
+build/examples/plugin_host: build/libnetmalloc-heap.so
+
+build/examples/plugins/%.so: examples/plugins/%.c
+	@mkdir -p $(@D)
+	$(CC) $(FLAGS) $(LDFLAGS) -shared -fPIC $< -o $@
+
+build/lib%.so: build/lib%.so.0
 	ln -sf $(<F) $@
 
 build/examples/%: examples/%.c $(HEADERS) build/libnetmalloc.so
@@ -62,7 +92,9 @@ install-user: user
 			userlib/netmalloc.pc.in \
 			> '$(DESTDIR)$(LIBDIR)'/pkgconfig/$$name.pc || exit; \
 	done
+	install -m755 -t '$(DESTDIR)$(BINDIR)' build/netmalloc
 	install -Dm755 -t '$(DESTDIR)$(DATADIR)/netmalloc' server/server.py
+	install -m644 -t '$(DESTDIR)$(DATADIR)/netmalloc' cli/plot.py
 	install -Dm644 -t '$(DESTDIR)$(DATADIR)/netmalloc/netmalloc_server' \
 		server/netmalloc_server/*.py VERSION
 	ln -sfr '$(DESTDIR)$(DATADIR)/netmalloc/server.py' \

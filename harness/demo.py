@@ -59,6 +59,14 @@ def show(runner: Runner, work: Path) -> None:
     _step(runner, f"{quote(BUILD / 'examples/sort_lines', text)} >{output}")
     _check_sorted(work)
 
+    local = max(text.stat().st_size // 4, 1 << 20)
+    say(f"the same with GNU sort, unmodified, and {local / 1e6:.1f} MB local")
+    # sort jumps about in its buffer, so it does best with one that fits.
+    sort = quote("env", "LC_ALL=C", "sort", "-S", f"{local * 5 // 4}b", text)
+    netmalloc = quote(BUILD / "netmalloc", "run", "--stats", "--local", local)
+    _step(runner, f"{netmalloc} -- {sort} >{output}")
+    _check_sorted(work)
+
     say("what crossed the network in all")
     report = '/^bytes_/ { sub("_", " "); printf "%.1f MB %s\\n", $3 / 1e6, $2 }'
     _step(runner, quote("awk", report, "/proc/netmalloc/counters"))

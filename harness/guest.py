@@ -62,7 +62,11 @@ class Job:
 
 class Guest:
     def __init__(
-        self, kernel: Kernel, megabytes: int = 1024, share: Path | None = None
+        self,
+        kernel: Kernel,
+        megabytes: int = 1024,
+        share: Path | None = None,
+        boot_options: str = "",
     ) -> None:
         self.kernel = kernel
         self.dead = False
@@ -80,7 +84,7 @@ class Guest:
         self._port, theirs = socket.socketpair()
         with theirs, (self._work / "qemu").open("wb") as log:
             self._qemu = subprocess.Popen(
-                qemu.command(kernel, self._work, self.share, megabytes, theirs.fileno()),
+                qemu.command(kernel, self._work, self.share, megabytes, boot_options, theirs.fileno()),
                 stdin=subprocess.DEVNULL,
                 stderr=log,
                 pass_fds=[theirs.fileno()],

@@ -61,7 +61,9 @@ def _kernel_code() -> None:
 def _user_code() -> None:
     selftests = kernels.source() / "tools/testing/selftests"
     run("make", "-B", "user", "tests", "WERROR=1", f"KSELFTEST={selftests}", cwd=ROOT)
-    flags = ["-D_GNU_SOURCE", "-Iinclude", "-Imodule", "-isystem", str(selftests)]
+    flags = ["-D_GNU_SOURCE", "-Iinclude", "-Imodule", "-Iuserlib", "-Itests"]
+    flags += ["-isystem", str(selftests)]
+    flags += [f'-DNETMALLOC_{name}=""' for name in ("VERSION", "LIBDIR", "DATADIR")]
     for name in _files("*.c"):
         if not name.startswith(KERNEL_CODE):
             shim = ["-Itests/unit/shim"] if name.startswith("tests/unit/") else []

@@ -12,7 +12,7 @@ GUEST = BUILD + " qemu-system-x86 busybox-static cpio iproute2 xz-utils libelf1"
 PROGRAMS = "sqlite3 redis-server redis-tools python3-numpy python3-redis"
 TEST = (
     f"{GUEST} {PROGRAMS} g++ gdb clang libclang-rt-dev liburing-dev pkgconf procps"
-    " python3-pytest python3-hypothesis"
+    " python3-pytest python3-hypothesis python3-matplotlib python3-prometheus-client"
 )
 DEBUG_KERNEL = "bc bison flex libelf-dev libssl-dev"
 LINT = f"{GUEST} liburing-dev sparse clang-format clang-tidy flake8 black mypy shellcheck"

@@ -13,6 +13,8 @@ from .kernels import Kernel
 from .shell import run
 
 HERE = Path(__file__).parent
+# ACPI takes minutes to route interrupts on the debug kernel.
+BOOT_OPTIONS = "console=ttyS0 loglevel=5 panic=-1 oops=panic tsc=reliable pci=noacpi"
 BOOT_MODULES = (
     "virtio_pci virtio_net virtio_console virtio_blk 9pnet_virtio 9p overlay".split()
 )
@@ -61,7 +63,7 @@ def has_kvm() -> bool:
 
 
 def command(
-    kernel: Kernel, work: Path, share: Path, megabytes: int, agent_fd: int
+    kernel: Kernel, work: Path, share: Path, megabytes: int, boot_options: str, agent_fd: int
 ) -> list[str]:
     def quoted(path: Path) -> str:
         return str(path).replace(",", ",,")
@@ -76,7 +78,7 @@ def command(
         *"-nodefaults -display none -no-reboot".split(),
         *("-kernel", str(kernel.image)),
         *("-initrd", str(_initramfs(kernel, work, share))),
-        *("-append", "console=ttyS0 loglevel=5 panic=-1 oops=panic tsc=reliable"),
+        *("-append", f"{BOOT_OPTIONS} {boot_options}"),
         *("-serial", f"file:{work / 'console'}"),
         *("-virtfs", f"local,path=/,mount_tag=host,readonly=on,{nine_p}"),
         *("-virtfs", f"local,path={quoted(share)},mount_tag=share,{nine_p}"),

@@ -88,6 +88,30 @@ struct netmalloc_stats {
 	__u64 shrunk; /* taken off the window as memory ran short */
 };
 
+#define NETMALLOC_MAX_RECORDS (1UL << 22)
+
+struct netmalloc_job {
+	__u64 records; /* how many faults to buffer for read(); 0 for none */
+	__u64 token;
+};
+
+struct netmalloc_job_stats {
+	__u64 dropped; /* faults that found the buffer full */
+	/* From faults on, sums; peak_resident, the largest; the rest, zero. */
+	struct netmalloc_stats totals;
+};
+
+#define NETMALLOC_FAULT_WRITE 1
+#define NETMALLOC_FAULT_FAILED 2
+
+struct netmalloc_fault {
+	__u64 time_ns; /* CLOCK_MONOTONIC, at its end */
+	__u64 address; /* of the page */
+	__u64 wait_ns; /* 0 if it did not wait for the store */
+	__u32 pid; /* as the faulting process knows itself */
+	__u32 flags;
+};
+
 #define NETMALLOC_IOC_TYPE 0xB9
 
 /* netmalloc(): takes size and alignment, gives address and usable size. */
@@ -118,5 +142,20 @@ struct netmalloc_stats {
  */
 #define NETMALLOC_IOC_ADVISE \
 	_IOW(NETMALLOC_IOC_TYPE, 0x86, struct netmalloc_range)
+
+/*
+ * A job adds up the counters of several processes, also after they have ended.
+ * NEW_JOB ties one to this open file and gives its token; read() then takes
+ * whole struct netmalloc_fault records, and never blocks. A process that knows
+ * the token may join, and its children follow until they exec.
+ *
+ * EBUSY: the file has a job already, or the process has joined one.
+ * ESRCH: no such job.
+ */
+#define NETMALLOC_IOC_NEW_JOB \
+	_IOWR(NETMALLOC_IOC_TYPE, 0x87, struct netmalloc_job)
+#define NETMALLOC_IOC_JOIN_JOB _IOW(NETMALLOC_IOC_TYPE, 0x88, __u64)
+#define NETMALLOC_IOC_JOB_STATS \
+	_IOR(NETMALLOC_IOC_TYPE, 0x89, struct netmalloc_job_stats)
 
 #endif

@@ -2,7 +2,10 @@
 /* Counters for each process and for the machine, and their text form. */
 #include <linux/percpu.h>
 
-#include "counters.h"
+#include "job.h"
+
+#define CREATE_TRACE_POINTS
+#include "trace.h"
 
 #define NAME(name) #name,
 static const char *const names[] = { NM_PROCESS_COUNTERS(NAME)
@@ -14,6 +17,10 @@ static DEFINE_PER_CPU(long[NM_MACHINE_END + NM_WAIT_BUCKETS], machine);
 void nm_count(struct nm_counters *counters, enum nm_process_counter which,
 	      long delta)
 {
+	struct nm_job *job = READ_ONCE(counters->job);
+
+	if (job && which >= NM_faults)
+		atomic_long_add(delta, &job->totals.value[which]);
 	atomic_long_add(delta, &counters->value[which]);
 	this_cpu_add(machine[which], delta);
 }
@@ -26,7 +33,10 @@ void nm_count_machine(enum nm_machine_counter which, long delta)
 void nm_count_peak(struct nm_counters *counters, long resident)
 {
 	long peak = atomic_long_read(&counters->peak_resident);
+	struct nm_job *job = READ_ONCE(counters->job);
 
+	if (job)
+		nm_count_peak(&job->totals, resident);
 	while (resident > peak &&
 	       !atomic_long_try_cmpxchg(&counters->peak_resident, &peak,
 					resident))
@@ -46,10 +56,19 @@ static u64 bucket_floor(unsigned int bucket)
 	return bucket < 4 ? bucket : (4ULL + bucket % 4) << (bucket / 4 - 1);
 }
 
-void nm_count_wait(struct nm_counters *counters, u64 nanoseconds)
+/* A fault of the calling thread has ended. */
+void nm_count_fault(struct nm_counters *counters, unsigned long address,
+		    u64 wait_ns, u32 flags)
 {
-	unsigned int bucket = bucket_of(nanoseconds / NSEC_PER_USEC);
+	unsigned int bucket = bucket_of(wait_ns / NSEC_PER_USEC);
+	struct nm_job *job = READ_ONCE(counters->job);
 
+	trace_netmalloc_fault(address, wait_ns, flags);
+	if (job)
+		nm_job_record(job, address, wait_ns, flags);
+	nm_count(counters, NM_faults, 1);
+	if (!wait_ns)
+		return;
 	nm_count(counters, NM_waits, 1);
 	atomic_long_inc(&counters->waited[bucket]);
 	this_cpu_inc(machine[NM_MACHINE_END + bucket]);

@@ -7,7 +7,10 @@
 
 #include <netmalloc_ioctl.h>
 
-/* Kept for each process and for the machine; see struct netmalloc_stats. */
+/*
+ * Kept for each process and for the machine; see struct netmalloc_stats. Those
+ * before faults are levels, and the rest only rise.
+ */
 #define NM_PROCESS_COUNTERS(X) \
 	X(resident)            \
 	X(stored)              \
@@ -58,6 +61,7 @@ enum nm_machine_counter {
 #define NM_WAIT_BUCKETS 104
 
 struct nm_counters {
+	struct nm_job *job; /* set at most once, with a reference */
 	atomic_long_t value[NM_PROCESS_END];
 	atomic_long_t peak_resident;
 	atomic_long_t waited[NM_WAIT_BUCKETS];
@@ -66,7 +70,8 @@ struct nm_counters {
 void nm_count(struct nm_counters *counters, enum nm_process_counter which,
 	      long delta);
 void nm_count_machine(enum nm_machine_counter which, long delta);
-void nm_count_wait(struct nm_counters *counters, u64 nanoseconds);
+void nm_count_fault(struct nm_counters *counters, unsigned long address,
+		    u64 wait_ns, u32 flags);
 void nm_count_peak(struct nm_counters *counters, long resident);
 
 void nm_counters_read(const struct nm_counters *counters,

@@ -5,6 +5,7 @@
 
 #include "entry.h"
 #include "generic_malloc.h"
+#include "job.h"
 #include "params.h"
 
 #define ANY_SIZE(command) ((command) & ~IOCSIZE_MASK)
@@ -13,10 +14,12 @@ union argument {
 	struct netmalloc_region region;
 	struct netmalloc_range range;
 	struct netmalloc_stats stats;
-	__u64 pages;
+	struct netmalloc_job job;
+	struct netmalloc_job_stats job_stats;
+	__u64 pages, token;
 };
 
-static long do_size(union argument *arg)
+static long do_size(struct file *file, union argument *arg)
 {
 	long size = generic_malloc_size(arg->region.address);
 
@@ -24,28 +27,28 @@ static long do_size(union argument *arg)
 	return min(size, 0L);
 }
 
-static long do_alloc(union argument *arg)
+static long do_alloc(struct file *file, union argument *arg)
 {
 	long address = generic_malloc(arg->region.size, arg->region.alignment);
 
 	if (address < 0)
 		return address;
 	arg->region.address = address;
-	return do_size(arg);
+	return do_size(file, arg);
 }
 
-static long do_free(union argument *arg)
+static long do_free(struct file *file, union argument *arg)
 {
 	return generic_free(arg->region.address);
 }
 
-static long do_advise(union argument *arg)
+static long do_advise(struct file *file, union argument *arg)
 {
 	return generic_malloc_advise(arg->range.address, arg->range.size,
 				     arg->range.advice);
 }
 
-static long do_set_window(union argument *arg)
+static long do_set_window(struct file *file, union argument *arg)
 {
 	struct nm_space *space = nm_space_current();
 
@@ -58,7 +61,7 @@ static long do_set_window(union argument *arg)
 	return 0;
 }
 
-static long do_stats(union argument *arg)
+static long do_stats(struct file *file, union argument *arg)
 {
 	struct nm_space *space = nm_space_current();
 
@@ -69,17 +72,57 @@ static long do_stats(union argument *arg)
 	return 0;
 }
 
-static long do_get_window(union argument *arg)
+static long do_get_window(struct file *file, union argument *arg)
 {
-	long error = do_stats(arg);
+	long error = do_stats(file, arg);
 
 	arg->pages = arg->stats.window;
 	return error;
 }
 
+static long do_new_job(struct file *file, union argument *arg)
+{
+	struct nm_job *job;
+
+	if (arg->job.records > NETMALLOC_MAX_RECORDS)
+		return -EINVAL;
+	job = nm_job_new(arg->job.records);
+	if (!job)
+		return -ENOMEM;
+	arg->job.token = job->token;
+	if (!cmpxchg(&file->private_data, NULL, job))
+		return 0;
+	nm_job_put(job);
+	return -EBUSY;
+}
+
+static long do_join_job(struct file *file, union argument *arg)
+{
+	struct nm_space *space = nm_space_current();
+	struct nm_job *job = space ? nm_job_find(arg->token) : NULL;
+
+	if (!job)
+		return space ? -ESRCH : -ENOMEM;
+	if (!cmpxchg(&space->counters.job, NULL, job))
+		return 0;
+	nm_job_put(job);
+	return -EBUSY;
+}
+
+static long do_job_stats(struct file *file, union argument *arg)
+{
+	struct nm_job *job = READ_ONCE(file->private_data);
+
+	if (!job)
+		return -ESRCH;
+	arg->job_stats.dropped = atomic_long_read(&job->dropped);
+	nm_counters_read(&job->totals, &arg->job_stats.totals);
+	return 0;
+}
+
 static const struct call {
 	unsigned int command;
-	long (*run)(union argument *arg);
+	long (*run)(struct file *file, union argument *arg);
 } calls[] = {
 	{ NETMALLOC_IOC_ALLOC, do_alloc },
 	{ NETMALLOC_IOC_FREE, do_free },
@@ -88,9 +131,12 @@ static const struct call {
 	{ NETMALLOC_IOC_GET_WINDOW, do_get_window },
 	{ NETMALLOC_IOC_STATS, do_stats },
 	{ NETMALLOC_IOC_ADVISE, do_advise },
+	{ NETMALLOC_IOC_NEW_JOB, do_new_job },
+	{ NETMALLOC_IOC_JOIN_JOB, do_join_job },
+	{ NETMALLOC_IOC_JOB_STATS, do_job_stats },
 };
 
-static long perform(const struct call *call, void __user *user, size_t theirs)
+static long perform(struct file *file, const struct call *call, void __user *user, size_t theirs)
 {
 	size_t ours = _IOC_SIZE(call->command), both = min(ours, theirs);
 	union argument arg;
@@ -100,7 +146,7 @@ static long perform(const struct call *call, void __user *user, size_t theirs)
 	if (call->command & IOC_IN)
 		error = copy_struct_from_user(&arg, ours, user, theirs);
 	if (!error)
-		error = call->run(&arg);
+		error = call->run(file, &arg);
 	if (error || !(call->command & IOC_OUT))
 		return error;
 	if (!copy_to_user(user, &arg, both) &&
@@ -118,13 +164,37 @@ static long device_ioctl(struct file *file, unsigned int command,
 
 	for (i = 0; i < ARRAY_SIZE(calls); i++)
 		if (ANY_SIZE(calls[i].command) == ANY_SIZE(command))
-			return perform(&calls[i], (void __user *)user,
+			return perform(file, &calls[i], (void __user *)user,
 				       _IOC_SIZE(command));
 	return -ENOTTY;
 }
 
+static ssize_t device_read(struct file *file, char __user *buffer, size_t size,
+			   loff_t *position)
+{
+	struct nm_job *job = READ_ONCE(file->private_data);
+
+	return job ? nm_job_read(job, buffer, size) : -EINVAL;
+}
+
+/* A file's private data is its job. */
+static int device_open(struct inode *inode, struct file *file)
+{
+	file->private_data = NULL;
+	return stream_open(inode, file);
+}
+
+static int device_release(struct inode *inode, struct file *file)
+{
+	nm_job_put(file->private_data);
+	return 0;
+}
+
 static const struct file_operations device_ops = {
 	.owner = THIS_MODULE,
+	.open = device_open,
+	.release = device_release,
+	.read = device_read,
 	.unlocked_ioctl = device_ioctl,
 };
 

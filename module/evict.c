@@ -4,6 +4,7 @@
 #include <linux/sort.h>
 
 #include "pager_internal.h"
+#include "trace.h"
 
 /* Below this there is no room for batches: faults evict for themselves. */
 #define BATCHING_WINDOW 16
@@ -185,6 +186,8 @@ static void evict_one(struct nm_pager *pager, struct nm_frame *frame,
 	    (store->state != STORAGE_UP || store->epoch != frame->epoch))
 		frame->dirty = true;
 
+	trace_netmalloc_evict((unsigned long)frame->node.index << PAGE_SHIFT,
+			      frame->dirty);
 	if (!frame->dirty)
 		drop(pager, frame, true);
 	else if (!record_fill(pager, frame) &&

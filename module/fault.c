@@ -71,7 +71,6 @@ static void begin(struct fault *fault, bool is_local)
 	faulter->error = 0;
 	faulter->attempts = 0;
 	faulter->waiting_since = 0;
-	nm_count(fault->pager->counters, NM_faults, 1);
 	if (!is_local)
 		nm_faulter_miss(fault->pager, faulter);
 	nm_plan_ahead(fault->pager, faulter, is_local);
@@ -292,6 +291,18 @@ out:
 	return unlock ? VM_FAULT_RETRY : VM_FAULT_SIGBUS;
 }
 
+static void report(struct fault *fault, bool failed)
+{
+	u64 since = fault->faulter->waiting_since;
+	u32 flags = failed ? NETMALLOC_FAULT_FAILED : 0;
+
+	if (fault->vmf->flags & FAULT_FLAG_WRITE)
+		flags |= NETMALLOC_FAULT_WRITE;
+	nm_count_fault(fault->pager->counters, fault->vmf->address,
+		       since ? ktime_get_ns() - since : 0, flags);
+	fault->faulter->waiting_since = 0;
+}
+
 vm_fault_t nm_pager_fault(struct nm_pager *pager, struct vm_fault *vmf)
 {
 	struct fault fault = { .pager = pager,
@@ -321,10 +332,7 @@ vm_fault_t nm_pager_fault(struct nm_pager *pager, struct vm_fault *vmf)
 	faulter = fault.faulter;
 	if (faulter && result != VM_FAULT_RETRY) {
 		faulter->retrying = false;
-		if (faulter->waiting_since)
-			nm_count_wait(pager->counters,
-				      ktime_get_ns() - faulter->waiting_since);
-		faulter->waiting_since = 0;
+		report(&fault, result != VM_FAULT_NOPAGE);
 	}
 	if (faulter)
 		nm_faulter_leave(faulter);

@@ -10,6 +10,7 @@
 #include "counters.h"
 #include "net.h"
 #include "params.h"
+#include "trace.h"
 
 #define IDLE_PING (30 * HZ)
 #define FULL_PING (HZ / 4)
@@ -196,6 +197,8 @@ static void reconnect(struct nm_channel *channel)
 
 	for (i = 0; i < link->server_count && !kthread_should_stop(); i++) {
 		sock = nm_greet(link, server, channel->lane, why);
+		trace_netmalloc_reconnect(channel->lane, server,
+					  PTR_ERR_OR_ZERO(sock));
 		if (!IS_ERR(sock)) {
 			nm_count_machine(NM_reconnects, 1);
 			adopt(channel, sock);

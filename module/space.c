@@ -10,6 +10,7 @@
 #include <linux/sched/mm.h>
 
 #include "generic_malloc.h"
+#include "job.h"
 #include "mapping.h"
 #include "space.h"
 
@@ -59,6 +60,7 @@ static void free_space(struct nm_space *space)
 {
 	generic_malloc_forget(space);
 	nm_pager_free(space->pager);
+	nm_job_put(space->counters.job);
 	iput(space->inode);
 	mmdrop(space->mm);
 	kvfree(space);
@@ -81,6 +83,12 @@ static struct nm_space *publish(struct nm_space *space)
 	return other ?: space;
 }
 
+static void inherit(struct nm_space *space, struct nm_space *from)
+{
+	nm_pager_inherit_window(space->pager, from->pager);
+	space->counters.job = nm_job_get(READ_ONCE(from->counters.job));
+}
+
 /* We are not told of a fork by a process that has no area mapped. */
 static void inherit_late(struct nm_space *space)
 {
@@ -93,7 +101,7 @@ static void inherit_late(struct nm_space *space)
 	parent = rcu_dereference(current->real_parent);
 	from = nm_space_find(READ_ONCE(parent->mm));
 	if (from)
-		nm_pager_inherit_window(space->pager, from->pager);
+		inherit(space, from);
 	rcu_read_unlock();
 }
 
@@ -123,7 +131,7 @@ struct nm_space *nm_space_fork(struct nm_space *parent, struct mm_struct *mm)
 	space = new_space(mm, parent->inode);
 	if (!space)
 		return NULL;
-	nm_pager_inherit_window(space->pager, parent->pager);
+	inherit(space, parent);
 
 	/* The lock keeps netfree() from coming between the two copies. */
 	mutex_lock(&parent->lock);

@@ -11,6 +11,7 @@
 #include <linux/sched/mm.h>
 
 #include "pager_internal.h"
+#include "trace.h"
 
 /*
  * The pager is freed only after its transfers are finished and an RCU grace
@@ -216,6 +217,9 @@ int nm_transfer_finish(struct nm_transfer *transfer)
 	memalloc_noreclaim_restore(flags);
 	if (transfer->error)
 		nm_store_failed(request, transfer->error);
+	if (request->op == STORAGE_LOAD)
+		trace_netmalloc_fetch(request->addresses[0], request->count,
+				      request->urgent, transfer->error);
 	land_all(transfer, good);
 	transfer->finished = true;
 	nm_transfer_put(transfer);

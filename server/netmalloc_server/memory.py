@@ -21,8 +21,8 @@ class _Owner:
         self.peak = 0
 
     def compact(self) -> None:
-        """Rebuild the tables once they are half empty: a dict never shrinks."""
-        if 2 * len(self.pages) < self.peak:
+        """Rebuild the tables once a quarter is gone: a dict never shrinks."""
+        if 4 * len(self.pages) < 3 * self.peak:
             self.pages = dict(self.pages.items())
             self.tags = dict(self.tags.items())
             self.peak = len(self.pages)

@@ -1,0 +1,155 @@
+// SPDX-License-Identifier: MIT
+#include <fcntl.h>
+#include <signal.h>
+#include <sys/utsname.h>
+#include <sys/wait.h>
+
+#include "cli.h"
+
+#define SECURE_BOOT \
+	"/sys/firmware/efi/efivars/SecureBoot-8be4df61-93ca-11d2-aa0d-00e098032b8c"
+#define ROUND_TRIP_SECONDS 5
+
+static int problems;
+
+/* @remedy is NULL if all is well. */
+static void report(const char *subject, const char *finding, const char *remedy)
+{
+	printf("%-8s%-13s%s\n", remedy ? "PROBLEM" : "ok", subject, finding);
+	if (remedy)
+		printf("%21s%s\n", "", remedy);
+	problems += !!remedy;
+}
+
+static bool file_has(const char *path, const char *text)
+{
+	char *contents = read_file(path);
+	bool found = contents && strstr(contents, text);
+
+	free(contents);
+	return found;
+}
+
+static void check_secure_boot(bool loaded)
+{
+	int file = open(SECURE_BOOT, O_RDONLY | O_CLOEXEC);
+	unsigned char variable[5] = { 0 };
+	bool on = file >= 0 && read(file, variable, 5) == 5 && variable[4];
+
+	if (file >= 0)
+		close(file);
+	if (!on && !file_has("/sys/module/module/parameters/sig_enforce", "Y") &&
+	    !file_has("/sys/kernel/security/lockdown", "[integrity]") &&
+	    !file_has("/sys/kernel/security/lockdown", "[confidentiality]"))
+		report("Secure Boot", "off: modules need no signature", NULL);
+	else
+		report("Secure Boot", "the kernel takes only signed modules",
+		       loaded ? NULL :
+				"if loading says that the key was rejected, run 'sudo mokutil --import /var/lib/dkms/mok.pub' and reboot");
+}
+
+static void check_unloaded(const char *server)
+{
+	char *built = find_beside_us("netmalloc.ko", (const char *[]){ "..", NULL });
+	const char *problem;
+	struct utsname system;
+	char text[PATH_MAX];
+
+	uname(&system);
+	snprintf(text, sizeof(text), "/lib/modules/%s/modules.dep", system.release);
+	if (built || file_has(text, "/netmalloc.ko"))
+		report("module", "not loaded", "run 'sudo netmalloc load HOST:PORT'");
+	else
+		report("module", "not loaded, and not installed for this kernel",
+		       "install this kernel's headers, then netmalloc-dkms or 'sudo make install'");
+	free(built);
+
+	free(resolve_server(server, &problem));
+	snprintf(text, sizeof(text), "%s: %s", server, problem ?: "accepts connections");
+	report("server", text,
+	       problem ? "start netmalloc-server there, with -l ADDRESS if it is another machine" :
+			 NULL);
+}
+
+static bool check_access(void)
+{
+	long address = syscall(NETMALLOC_NR_ALLOC, 1);
+	bool refused = address == -1 && errno != ENOMEM;
+
+	if (address != -1)
+		syscall(NETMALLOC_NR_FREE, address);
+	report("system calls",
+	       refused ? "refused, so the library uses the device" : "available", NULL);
+	if (netmalloc_get_window() > 0) {
+		report("permissions", NETMALLOC_DEVICE " is open to this user", NULL);
+		return true;
+	}
+	if (errno == ENOSYS)
+		report("permissions", NETMALLOC_DEVICE " is missing",
+		       "in a container, pass it in with --device " NETMALLOC_DEVICE);
+	else
+		report("permissions", NETMALLOC_DEVICE " is closed to this user",
+		       "run 'sudo chmod 666 " NETMALLOC_DEVICE "'");
+	return false;
+}
+
+/* In a child, since it may hang or get SIGBUS. */
+static int round_trip(void)
+{
+	volatile char *page;
+	int status = -1;
+
+	fflush(stdout);
+	if (!fork()) {
+		alarm(ROUND_TRIP_SECONDS);
+		page = netmalloc(PAGE);
+		if (!page)
+			_exit(ENOMEM);
+		page[0] = 1;
+		_exit(netmalloc_advise((void *)page, PAGE, NETMALLOC_EVICT) || page[0] != 1);
+	}
+	wait(&status);
+	return status;
+}
+
+static void check_store(void)
+{
+	char *server = read_file("/sys/module/netmalloc/parameters/server");
+	int status = round_trip();
+	bool full = WIFEXITED(status) && WEXITSTATUS(status) == ENOMEM;
+	char text[PATH_MAX];
+
+	snprintf(text, sizeof(text), "%.*s: %s", server ? (int)strcspn(server, "\n") : 0,
+		 server ?: "",
+		 !status ? "a page went there and back" :
+		 full	 ? "the store is full, or its backend is not loaded" :
+			   "no answer");
+	report("server", text,
+	       !status ? NULL :
+	       full    ? "end programs that use it, or give the server more --capacity" :
+			 "start netmalloc-server there, and check the network; see dmesg");
+	free(server);
+}
+
+int doctor_command(int argc, char **argv)
+{
+	bool loaded = !access("/proc/netmalloc/counters", F_OK);
+	char *library;
+
+	next_option(argc, argv, ":", (const struct option[]){ { 0 } });
+	if (optind + 1 < argc)
+		usage_error("unexpected '%s'", argv[optind + 1]);
+	if (loaded) {
+		report("module", "loaded", NULL);
+		if (check_access())
+			check_store();
+	} else {
+		check_unloaded(argv[optind] ?: "127.0.0.1:12345");
+	}
+	check_secure_boot(loaded);
+	library = find_heap_library();
+	report("heap library", library ?: "not found",
+	       library ? NULL : "install libnetmalloc-heap0, or run 'make user'");
+	free(library);
+	return !!problems;
+}

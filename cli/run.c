@@ -1,0 +1,50 @@
+// SPDX-License-Identifier: MIT
+#include "cli.h"
+
+static void summarise(const struct launch *launch)
+{
+	struct netmalloc_stats all = job_stats(launch).totals;
+	char window[16], peak[16], sent[16], fetched[16];
+
+	warnx("window %s, at most %s local; sent %s, fetched %s",
+	      human_size(window, (double)launch->window),
+	      human_size(peak, (double)all.peak_resident * PAGE),
+	      human_size(sent, (double)all.pages_out * PAGE),
+	      human_size(fetched, (double)all.pages_in * PAGE));
+	warnx("%llu faults, of which %llu waited and %llu failed; %llu of %llu prefetched pages used",
+	      all.faults, all.waits, all.failed_faults, all.prefetch_hits,
+	      all.prefetched);
+}
+
+int run_command(int argc, char **argv)
+{
+	static const struct option options[] = {
+		{ "local", required_argument, NULL, 'l' },
+		{ "stats", no_argument, NULL, 's' },
+		{ 0 },
+	};
+	struct launch launch = { 0 };
+	bool stats = false;
+	int letter, status;
+
+	while ((letter = next_option(argc, argv, "+:", options)) != -1) {
+		if (letter == 's') {
+			stats = true;
+			continue;
+		}
+		/* "--local 64 MB -- CMD", with no quotes. */
+		if (optind + 1 < argc && !strcmp(argv[optind + 1], "--") &&
+		    argv[optind][0] != '-')
+			optarg = text_of("%s %s", optarg, argv[optind++]);
+		launch.window = window_option(optarg);
+	}
+	launch.command = argv + optind;
+	prepare_launch(&launch);
+	if (!stats)
+		exec_launch(&launch);
+
+	open_job(&launch, 0);
+	status = supervise(&launch);
+	summarise(&launch);
+	exit_like(status);
+}

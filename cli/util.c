@@ -1,0 +1,94 @@
+// SPDX-License-Identifier: MIT
+/* Small helpers. The command is short-lived, and frees little. */
+#include <stdarg.h>
+#include <time.h>
+
+#include "cli.h"
+#include "sizes.h"
+
+char *text_of(const char *format, ...)
+{
+	va_list arguments;
+	char *text;
+	int length;
+
+	va_start(arguments, format);
+	length = vasprintf(&text, format, arguments);
+	va_end(arguments);
+	if (length < 0)
+		err(EXIT_OURS, "formatting");
+	return text;
+}
+
+/* Returns a text file's contents, to be freed, or NULL. */
+char *read_file(const char *path)
+{
+	FILE *file = fopen(path, "re");
+	char *text = NULL;
+	size_t size = 0;
+
+	if (!file)
+		return NULL;
+	if (getdelim(&text, &size, '\0', file) < 0) {
+		free(text);
+		text = ferror(file) ? NULL : strdup("");
+	}
+	fclose(file);
+	return text;
+}
+
+/* Looks in directories relative to this program's, so any prefix works. */
+char *find_beside_us(const char *name, const char *const *directories)
+{
+	char *here = realpath("/proc/self/exe", NULL), *path, *found = NULL;
+
+	if (!here)
+		return NULL;
+	*strrchr(here, '/') = '\0';
+	for (; *directories && !found; directories++) {
+		path = text_of("%s/%s/%s", **directories == '/' ? "" : here,
+			       *directories, name);
+		found = realpath(path, NULL);
+		free(path);
+	}
+	free(here);
+	return found;
+}
+
+char *find_heap_library(void)
+{
+	static const char *const places[] = { ".", "../lib", "../lib/x86_64-linux-gnu",
+					      "../lib64", NETMALLOC_LIBDIR, NULL };
+
+	return find_beside_us(HEAP_LIBRARY, places);
+}
+
+const char *human_size(char text[static 16], double bytes)
+{
+	const char *unit = "KMGTPE";
+
+	for (bytes /= 1024; bytes >= 1024 && unit[1]; unit++)
+		bytes /= 1024;
+	snprintf(text, 16, "%.*f%c", *unit == 'K' ? 0 : 1, bytes, *unit);
+	return text;
+}
+
+uint64_t window_option(const char *text)
+{
+	uint64_t bytes;
+
+	if (!nm_parse_size(text, &bytes))
+		usage_error("'%s' is not a size such as 512M or 1.5G", text);
+	if (bytes < 2 * PAGE)
+		usage_error("'%s' is less than 8K, which is two pages; is its unit missing?",
+			    text);
+	return bytes;
+}
+
+double seconds_now(void)
+{
+	struct timespec now;
+
+	clock_gettime(CLOCK_MONOTONIC, &now);
+	return (double)now.tv_sec + (double)now.tv_nsec / 1e9;
+}

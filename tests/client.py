@@ -1,0 +1,100 @@
+# SPDX-License-Identifier: MIT
+"""Clients of both protocols, written from docs/protocol.md and not the server."""
+
+import hmac
+import os
+import socket
+import struct
+
+PAGE = 4096
+PUT, GET, REMOVE, DROP, PING, RELEASE = range(1, 7)
+OK, MISSING, FULL = range(3)
+
+
+def page(seed):
+    return struct.pack("<Q", seed) * 511 + b"the end."
+
+
+class Socket:
+    def __init__(self, server):
+        self.sock = socket.create_connection((server.host, server.port), timeout=30)
+        self.sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.reader = self.sock.makefile("rb")
+
+    def read(self, size):
+        data = self.reader.read(size)
+        if len(data) < size:
+            raise ConnectionError("closed")
+        return data
+
+    def is_closed(self):
+        try:
+            return self.reader.read(1) == b""
+        except ConnectionError:
+            return True
+
+    def close(self):
+        self.reader.close()
+        self.sock.close()
+
+
+class Legacy(Socket):
+    def send(self, command, pid=1, address=0, body=b""):
+        self.sock.sendall(struct.pack("<IIQ", command, pid, address) + body)
+
+    def get(self, pid, address):
+        self.send(2, pid, address)
+        return self.read(PAGE)
+
+
+class Client(Socket):
+    def __init__(self, server, name=None, channel=0, key=None):
+        super().__init__(server)
+        self.name = name or os.urandom(16)
+        self.tag = 0
+        said = b"NMAL" + struct.pack("<HH8x", 2, channel) + self.name + os.urandom(16)
+        self.sock.sendall(said)
+        said += self.read(32)
+
+        def proof(message):
+            return hmac.digest(key, message, "sha256") if key else bytes(32)
+
+        self.proof = proof(b"C" + said)
+        self.sock.sendall(self.proof)
+        welcome = self.read(80)
+        fields = struct.unpack("<H6x16sQQQ", welcome[:48])
+        self.status, self.store, self.session, self.capacity, self.free = fields
+        assert self.status or welcome[48:] == proof(b"S" + said + welcome[:48])
+
+    def send(self, op, owner=0, count=0, addresses=(), body=b"", tag=None):
+        self.tag += 1
+        head = struct.pack("<H2xIQI4x", op, owner, tag or self.tag, count)
+        self.sock.sendall(head + struct.pack(f"<{len(addresses)}Q", *addresses) + body)
+
+    def receive(self):
+        _, status, count, self.answered, self.free = struct.unpack(
+            "<HHIQQ", self.read(24)
+        )
+        return status, [self.read(PAGE) for _ in range(count)]
+
+    def call(self, *args, **kwargs):
+        self.send(*args, **kwargs)
+        return self.receive()[0]
+
+    def put(self, owner, pages, tag=None):
+        body = b"".join(pages.values())
+        return self.call(PUT, owner, len(pages), list(pages), body, tag)
+
+    def get(self, owner, *addresses):
+        self.send(GET, owner, len(addresses), addresses)
+        status, pages = self.receive()
+        return None if status == MISSING else pages
+
+    def remove(self, owner, address, count, tag=None):
+        return self.call(REMOVE, owner, count, [address], tag=tag)
+
+
+def pages_held(server, key=None):
+    client = Client(server, key=key)
+    client.close()
+    return client.capacity - client.free

@@ -1,0 +1,49 @@
+# SPDX-License-Identifier: MIT
+"""Tests under guest/ run once for each kernel; the others with --kernel=host."""
+
+import pytest
+
+from harness import kernels, network
+from rig import Rig
+
+
+def pytest_addoption(parser):
+    parser.addoption("--kernel", default="host")
+    parser.addoption("--stress-seconds", type=int, default=15)
+
+
+def belongs(item, kernel):
+    if item.path.parent.name != "guest":
+        return kernel == "host"
+    marks = {mark.name for mark in item.iter_markers()}
+    if "latest" in marks:
+        return kernel == "6.12"
+    return kernel != "host" and ("stock" if kernel == "debug" else "debug") not in marks
+
+
+def pytest_collection_modifyitems(config, items):
+    items[:] = [item for item in items if belongs(item, config.getoption("kernel"))]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_network():
+    network.isolate()
+
+
+@pytest.fixture(scope="session")
+def shared_rig(request):
+    rig = Rig(kernels.get(request.config.getoption("kernel")))
+    yield rig
+    try:
+        if rig.slow and rig.guest:
+            assert rig.leaks() == ""
+    finally:
+        rig.close()
+
+
+@pytest.fixture
+def rig(shared_rig):
+    """A guest with the module loaded. Afterwards nothing may be left or logged."""
+    shared_rig.begin()
+    yield shared_rig
+    shared_rig.end()

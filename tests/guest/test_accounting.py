@@ -1,0 +1,120 @@
+# SPDX-License-Identifier: MIT
+"""What is charged to whom, and who may see it."""
+
+import re
+
+import pytest
+
+from harness.guest import quote
+from harness.shell import BUILD, ROOT, run, wait_for
+
+AS_USER = "exec setpriv --reuid {0} --regid {0} --clear-groups"
+
+
+def test_pages_and_bookkeeping_are_charged_to_the_cgroup(rig):
+    path, inside = rig.cgroup()
+    puppet = rig.puppet(inside).do("window 4096", "alloc 2048")
+
+    def growth(*steps):
+        before = int(rig.guest.read(f"{path}/memory.current"))
+        puppet.do(*steps)
+        return int(rig.guest.read(f"{path}/memory.current")) - before
+
+    assert growth("fill 0 2048 1") > 7 << 20
+    assert growth("evict 0 2048") < -7 << 20
+    assert growth("regions 50000") > 2 << 20
+
+
+@pytest.mark.stock
+def test_a_million_regions(rig):
+    puppet = rig.puppet().do("regions 1000000", "alloc 3", "fill 0 3 1", "check 0 3 1")
+    assert puppet.counters()["regions"] == 1000001
+
+
+def test_proc_shows_a_process_to_those_who_may_see_it(rig):
+    puppet = rig.stored_puppet(3, prefix=AS_USER.format(1001))
+    start = int(puppet.ask("address"), 16)
+
+    def seen_by(user, name):
+        return rig.run(f"{AS_USER.format(user)} cat /proc/netmalloc/{name}")
+
+    for user in 0, 1001:
+        maps = seen_by(user, "maps")
+        assert f"process {puppet.pid} puppet\narea " in maps
+        assert f"region {start:x}-{start + 3 * 4096:x} live\n" in maps
+        assert "\nstored 3\n" in seen_by(user, "processes")
+    assert seen_by(1002, "maps") == seen_by(1002, "processes") == ""
+    assert "\nstored 3\n" in seen_by(1002, "counters")
+
+
+def test_a_process_name_cannot_forge_a_line(rig):
+    puppet = rig.puppet().do("alloc 1")
+    odd = rig.guest.share / 'a\nstored 9\\"'
+    odd.write_bytes((BUILD / "tests/programs/puppet").read_bytes())
+    odd.chmod(0o755)
+    puppet = rig.puppet(f"exec {quote(odd)} #").do("alloc 1")
+    text = rig.guest.read("/proc/netmalloc/processes")
+    assert f'process {puppet.pid} a\\x0astored 9\\x5c"\n' in text
+
+
+def test_debug_output_is_dynamic(rig):
+    proxy = rig.new_proxy()
+    rig.load(server=proxy.address)
+    rig.run("echo module netmalloc +p >/sys/kernel/debug/dynamic_debug/control")
+    proxy.cut()
+    assert wait_for(lambda: rig.logged("channel 0: the connection"), "a debug line")
+
+
+def test_threads_wait_side_by_side(rig):
+    proxy = rig.new_proxy()
+    rig.load(server=proxy.address)
+    puppet = rig.stored_puppet(200)
+    proxy.flowing.clear()
+    before = rig.counter("bytes_sent")
+    puppet.tell("threads 0 8 1")
+    request = 24 + 8
+    wait_for(lambda: rig.counter("bytes_sent") >= before + 8 * request, "eight reads")
+    proxy.flowing.set()
+    assert puppet.answer() == "ok"
+
+
+@pytest.mark.stock
+def test_a_fork_with_a_gibibyte_stored_moves_no_pages(rig):
+    pages = 1 << 18
+    puppet = rig.puppet().do("window 8192", f"alloc {pages}", f"mark 0 {pages} 1")
+    puppet.do(f"evict 0 {pages}", f"fork {pages - 500} 500 1")
+    assert rig.held() == pages
+
+
+@pytest.mark.stock
+def test_gdb_reads_and_writes_stored_pages(rig):
+    puppet = rig.puppet().do("alloc 4", "text 0 4", "evict 0 4")
+    start = int(puppet.ask("address"), 16)
+    steps = f"-ex 'set print repeats 0' -ex 'x/s {start + 8192}' -ex 'set {{long}}{start} = 0'"
+    output = rig.run(f"gdb -nx -batch -readnever -p {puppet.pid} {steps}")
+    assert re.search(r'"plain text of page +2"', output)
+    puppet.do("evict 0 4", "peek 0 1 0")
+
+
+@pytest.mark.latest
+def test_the_shared_library_from_cxx_and_ctypes(rig):
+    program = rig.guest.share / "cxx"
+    source = program.with_suffix(".cc")
+    source.write_text(
+        "#include <netmalloc.h>\nint main() { void *p = netmalloc(9);"
+        " return !p || netmalloc_advise(p, 9, NETMALLOC_EVICT) || netfree(p); }\n"
+    )
+    link = f"-L{BUILD}", f"-Wl,-rpath,{BUILD}", "-lnetmalloc"
+    run("g++", "-Wall", "-Werror", f"-I{ROOT}/include", source, *link, "-o", program)
+    rig.run(quote(program))
+    assert "netmalloc@NETMALLOC_0.1" in run("nm", "-D", program)
+
+    script = f"""
+import ctypes
+library = ctypes.CDLL({str(BUILD / "libnetmalloc.so")!r})
+library.netmalloc.restype = ctypes.c_void_p
+memory = library.netmalloc(ctypes.c_size_t(40000))
+ctypes.memmove(memory, b"far!" * 9999 + b"away", 40000)
+print(ctypes.string_at(memory, 4) + ctypes.string_at(memory + 39996, 4))
+"""
+    assert rig.run(quote("python3", "-c", script)) == "b'far!away'\n"

@@ -1,0 +1,342 @@
+# SPDX-License-Identifier: MIT
+"""A test for each row of docs/failures.md."""
+
+import re
+import signal
+import time
+
+import pytest
+
+from client import PAGE, Client, page
+from harness.guest import quote
+from harness.shell import wait_for
+from rig import PROGRAMS
+
+KEY = b"a key that both ends have"
+
+
+def through_proxy(rig, **parameters):
+    proxy = rig.new_proxy()
+    rig.load(server=proxy.address, **parameters)
+    return proxy
+
+
+def begin_waiting(rig, puppet, line):
+    before = rig.counter("bytes_sent")
+    puppet.tell(line)
+    wait_for(lambda: rig.counter("bytes_sent") > before, "the request")
+
+
+def state(rig):
+    return rig.guest.read("/proc/netmalloc/counters").split()[1]
+
+
+@pytest.mark.parametrize("window,most_bytes", [(2, 20_000), (256, 700_000)])
+def test_connections_cut_at_any_byte(rig, window, most_bytes):
+    proxy = through_proxy(rig)
+    proxy.cut_within = most_bytes
+    proxy.cut()
+    pages = 40 if window == 2 else 900
+    puppet = rig.puppet().do(f"window {window}", f"alloc {pages}")
+    for seed in 1, 2, 3:
+        puppet.do(f"fill 0 {pages} {seed}", f"check 0 {pages} {seed}")
+    assert proxy.cuts > 10
+    proxy.cut_within = None
+
+
+def test_a_lossy_link(rig):
+    rig.netem("delay 2ms 2ms loss 2% duplicate 2% reorder 10%")
+    rig.stored_puppet(600, window=256).do("check 0 600 1")
+
+
+@pytest.mark.parametrize("timeout,outage", [(30, 2), (0, 4)])
+def test_an_outage_within_the_timeout_only_stalls(rig, timeout, outage):
+    proxy = through_proxy(rig, timeout=timeout)
+    puppet = rig.stored_puppet(20)
+    proxy.refusing = True
+    proxy.cut()
+    puppet.tell("fill 0 20 2")
+    assert puppet.answer(outage) is None and state(rig) == "reconnecting"
+    proxy.refusing = False
+    assert puppet.answer() == "ok"
+    puppet.do("check 0 20 2")
+
+
+def test_a_page_is_kept_until_its_write_is_acknowledged(rig):
+    proxy = through_proxy(rig)
+    puppet = rig.puppet().do("window 64", "alloc 8", "fill 0 8 1")
+    proxy.tamper["up"] = lambda data: b""
+    begin_waiting(rig, puppet, "evict 0 8")
+    assert puppet.answer(0.5) is None and puppet.counters()["resident"] == 8
+    proxy.tamper.clear()
+    proxy.cut()
+    assert puppet.answer() == "ok"
+    puppet.do("check 0 8 1")
+
+
+def test_replayed_writes_and_replies_change_nothing(rig):
+    proxy = rig.new_proxy()
+    proxy.record()
+    rig.load(server=proxy.address)
+    hello = bytes(proxy.seen["up"][:48])
+    puppet = rig.puppet().do("alloc 1", "fill 0 1 1")
+    proxy.record()
+    puppet.do("evict 0 1")
+    old_write = bytes(proxy.seen["up"])
+    proxy.record()
+    puppet.do("check 0 1 1")
+    old_reply = bytes(proxy.seen["down"])
+    puppet.do("fill 0 1 2", "evict 0 1")
+
+    late = Client(rig.server, name=hello[16:32], channel=9)
+    late.sock.sendall(old_write)
+    assert late.receive() == (0, [])
+    late.close()
+    proxy.tamper["down"] = lambda data: proxy.tamper.clear() or old_reply + data
+    puppet.do("check 0 1 2")
+    assert rig.counter("errors_protocol") == 1
+
+
+@pytest.mark.parametrize("how", ["gone", "stalled"])
+def test_a_server_away_for_too_long(rig, how):
+    proxy = through_proxy(rig, timeout=2)
+    puppet = rig.stored_puppet(20, window=8).do("check 19 1 1")
+    if how == "gone":
+        proxy.refusing = True
+        proxy.cut()
+    else:
+        proxy.flowing.clear()
+    assert puppet.ask("check 0 1 1") == "SIGBUS"
+    assert len(rig.logged("puppet.*bus error.*within the time-out")) == 1
+    assert rig.logged("no answer for 2 s") and state(rig) == "down"
+    assert puppet.ask("write 1") == "EFAULT"
+    assert puppet.ask("evict 19 1") == "EIO"
+    puppet.do("check 19 1 1")
+    rig.puppet().do("alloc 30", "fill 0 30 1", "check 0 30 1")
+
+    proxy.refusing = False
+    proxy.flowing.set()
+    wait_for(lambda: state(rig) == "up", "the link")
+    puppet.do("check 0 20 1")
+
+
+@pytest.mark.parametrize("protocol", [1, 2])
+def test_a_server_restarted_empty(rig, protocol):
+    old = rig.new_server()
+    rig.load(protocol=protocol)
+    puppet = rig.stored_puppet(20, window=8).do("check 19 1 1")
+    old.stop()
+    rig.new_server(port=old.port)
+    assert puppet.ask("check 0 1 1") == "SIGBUS"
+    assert len(rig.logged("bus error.*(no longer has the page|wrong page)")) == 1
+    assert len(rig.logged("no longer has our pages")) == 1
+    wait_for(lambda: state(rig) == "up", "the link")
+    # It was clean, but now ours is the only copy.
+    puppet.do("evict 19 1", "check 19 1 1")
+    rig.stored_puppet(20).do("check 0 20 1")
+
+
+def test_a_stalled_server_leaves_the_program_manageable(rig):
+    proxy = through_proxy(rig, timeout=0)
+    path, inside = rig.cgroup()
+    puppet = rig.stored_puppet(4, prefix=inside).do("alarms")
+    victims = [rig.stored_puppet(4) for _ in range(2)]
+    proxy.flowing.clear()
+    begin_waiting(rig, puppet, "check 0 4 1")
+    for victim, line in zip(victims, ["check 0 4 1", "write 0"]):
+        begin_waiting(rig, victim, line)
+        assert "puppet" in rig.run(f"ps -f -p {victim.pid}; cat /proc/{victim.pid}/smaps")
+        victim.job.signal(signal.SIGKILL)
+        assert victim.job.wait(30).status == -9
+
+    rig.run(f"echo 1 >{path}/cgroup.freeze")
+    wait_for(lambda: "frozen 1" in rig.guest.read(f"{path}/cgroup.events"), "a freeze")
+    rig.run(f"echo 0 >{path}/cgroup.freeze")
+    puppet.job.signal(signal.SIGSTOP)
+    wait_for(lambda: ") T " in rig.guest.read(f"/proc/{puppet.pid}/stat"), "a stop")
+    puppet.job.signal(signal.SIGCONT)
+    proxy.flowing.set()
+    assert puppet.answer() == "ok"
+
+
+def flip(data):
+    return data[:-1] + bytes([data[-1] ^ 1]) if len(data) > 200 else data
+
+
+@pytest.mark.parametrize("protocol,encrypt", [(1, 0), (2, 0), (2, 1)])
+def test_damaged_stale_and_wrong_pages_are_caught(rig, protocol, encrypt):
+    proxy = through_proxy(rig, protocol=protocol, encrypt=encrypt)
+    puppet = rig.stored_puppet(2)
+    proxy.record()
+    puppet.do("check 0 1 1")
+    old = bytes(proxy.seen["down"][-PAGE:])
+    puppet.do("fill 0 1 2", "evict 0 2")
+
+    def substitute(data):
+        return data[:-PAGE] + old[-min(len(data), PAGE) :] if len(data) > 200 else data
+
+    for tamper, line in (flip, "0 1 2"), (substitute, "0 1 2"), (substitute, "1 1 1"):
+        proxy.tamper["down"] = tamper
+        assert puppet.ask(f"check {line}") == "SIGBUS"
+    assert rig.logged("bad checksum") and rig.counter("errors_checksum") == 9
+    proxy.tamper["down"] = lambda data: proxy.tamper.clear() or flip(data)
+    puppet.do("check 0 1 2", "check 1 1 1")
+
+
+def test_a_full_store(rig):
+    rig.new_server("--capacity", "800K")
+    rig.load()
+    other = Client(rig.server)
+    other.put(1, {i * PAGE: page(i) for i in range(150)})
+    puppet = rig.puppet().do("window 16")
+    assert puppet.ask("alloc 201") == "ENOMEM"
+    puppet.do("alloc 150", "fill 0 150 1", "check 0 150 1")
+    wait_for(lambda: rig.held() == 200, "the store to fill")
+    assert puppet.counters()["resident"] >= 100
+    assert puppet.ask("alloc 1") == "ENOMEM" and rig.logged("the store is full")
+    assert other.get(1, 0, 149 * PAGE) == [page(0), page(149)]
+
+    other.remove(1, 0, 150)
+    wait_for(lambda: puppet.counters()["resident"] <= 16, "paging to resume")
+    puppet.do("check 0 150 1")
+    wait_for(lambda: puppet.ask("alloc 1") == "ok", "allocation to resume")
+
+
+@pytest.mark.latest
+def test_a_client_machine_that_is_gone(rig):
+    rig.new_server("--grace", "1", "--idle", "3")
+    rig.load()
+    rig.stored_puppet(50)
+    assert rig.held() == 50
+    server = rig.server
+    rig.reboot()
+    rig.server = server
+    wait_for(lambda: rig.held() == 0, "the grace period")
+
+
+def test_a_cgroup_limit_below_the_window_means_paging(rig):
+    path, inside = rig.cgroup("12M")
+    puppet = rig.puppet(inside).do("window 1000000", "alloc 8192")
+    puppet.do("fill 0 8192 1", "check 0 8192 1")
+    assert "oom_kill 0" in rig.guest.read(f"{path}/memory.events")
+
+    # Now the pressure comes from a neighbour, while the puppet is idle.
+    rig.run(f"{inside} dd if=/dev/zero of=/dev/null bs=8M count=1")
+    assert puppet.counters()["resident"] < 1024
+    puppet.do("check 8000 192 1")
+
+
+@pytest.mark.stock
+def test_a_memory_hog_and_a_slow_link(rig):
+    rig.reboot(megabytes=320)
+    puppet = rig.puppet().do("window 1000000", "alloc 30000", "mark 0 30000 1")
+    rig.netem("delay 50ms")
+    free = int(re.search(r"Available: +(\d+)", rig.guest.read("/proc/meminfo"))[1])
+    hog = rig.guest.start(f"dd if=/dev/zero of=/dev/null bs={free + 40000}K count=3")
+    puppet.do("peek 0 2000 1")
+    hog.check()
+    assert puppet.counters()["shrunk"] > 5000
+    puppet.do("peek 0 6000 1")
+
+
+def key_file(rig, name, contents):
+    (rig.guest.share / name).write_bytes(contents)
+    return rig.guest.share / name
+
+
+def test_both_ends_prove_the_key(rig):
+    def refused(cause, **parameters):
+        return rig.try_load(**parameters).status and rig.logged(cause)
+
+    plain = key_file(rig, "plain", KEY)
+    assert refused("it has no key", key_file=plain)
+    rig.new_server("--key-file", key_file(rig, "unix", KEY + b"\n"))
+    rig.key = KEY
+    assert refused("it wants a key: give")
+    assert refused("a different key", key_file=key_file(rig, "wrong", KEY + b"!"))
+    assert refused("it closed the connection", protocol=1)
+    assert refused("protocol 1 cannot prove", protocol=1, key_file=plain)
+    assert refused("cannot read the file", key_file="/no/such/file")
+    assert refused("at least 16 bytes", key_file=key_file(rig, "empty", b""))
+    assert refused("at most 4096 bytes", key_file=key_file(rig, "long", b"x" * 5000))
+
+    impostor = rig.new_proxy()
+    impostor.tamper["down"] = lambda data: data[:48] + bytes(32) if len(data) == 80 else data
+    assert refused("did not prove the key", server=impostor.address, key_file=plain)
+    for path in plain, key_file(rig, "windows", KEY + b"\r\n"):
+        rig.load(key_file=path)
+        rig.stored_puppet(4).do("check 0 4 1", "free")
+
+
+@pytest.mark.parametrize("encrypt", [0, 1])
+def test_encryption_hides_the_pages(rig, encrypt):
+    proxy = through_proxy(rig, encrypt=encrypt)
+    proxy.record()
+    rig.puppet().do("alloc 9", "text 0 9", "evict 0 9", "write 3")
+    for wire in proxy.seen.values():
+        assert len(wire) > PAGE and (b"plain text" in wire) == (not encrypt)
+    rig.stored_puppet(300, window=64).do("fork 0 300 1", "check 0 300 1")
+
+
+def test_new_memory_never_shows_old_contents(rig):
+    first = rig.stored_puppet(200, window=64, prefix="exec setarch -R")
+    second = rig.puppet("exec setarch -R").do("window 64", "alloc 200")
+    assert first.ask("address") == second.ask("address")
+    first.do("check 0 200 1")
+    second.do("check 0 200 0", "fill 0 200 2", "free", "alloc 200", "check 0 200 0")
+    first.do("check 0 200 1")
+
+
+def stress(rig, request, seed, *options):
+    seconds = request.config.getoption("stress_seconds")
+    job = rig.guest.start(quote(PROGRAMS / "stress", seed, seconds, *options))
+    return job, seconds + 300
+
+
+def test_stress_with_cuts_and_stalls(rig, request):
+    proxy = through_proxy(rig)
+    proxy.cut_within = 3_000_000
+    proxy.cut()
+    job, limit = stress(rig, request, 1)
+    deadline = time.monotonic() + limit
+    while not job.until(lambda: job.status is not None, 1 + proxy.random.random()):
+        assert time.monotonic() < deadline
+        proxy.flowing.clear()
+        time.sleep(proxy.random.random() / 5)
+        if proxy.random.random() < 0.3:
+            proxy.cut()
+        proxy.flowing.set()
+    print(job.check().strip(), f"{rig.counter('reconnects')} reconnects", sep=", ")
+    assert int(job.out.split()[0]) > 100 and proxy.cuts
+    proxy.cut_within = None
+
+
+@pytest.mark.parametrize("parameters", [{"server": "local"}, {"encrypt": 1}], ids=str)
+def test_stress_on_other_settings(rig, request, parameters):
+    rig.load(**parameters)
+    job, limit = stress(rig, request, 2)
+    assert int(job.check(limit).split()[0]) > 100
+
+
+@pytest.mark.debug
+@pytest.mark.parametrize("server", ["tcp", "local"])
+def test_allocation_failures(rig, request, server):
+    rig.load(**({"server": "local"} if server == "local" else {}))
+    job, limit = stress(rig, request, 3, "lenient")
+    wait_for(lambda: rig.counter("regions"), "it to start")
+    rig.inject_failures(f"/proc/{job.pid}/task/*")
+    rig.allow_log("no memory for a snapshot|VM_FAULT_OOM leaked")
+    refused = re.search(r"(\d+) calls refused", job.check(limit))
+    assert int(refused[1]) > 0
+
+
+@pytest.mark.debug
+def test_allocation_failures_while_loading(rig):
+    rig.unload()
+    rig.inject_failures(None, percent=1)
+    rig.allow_log(".")
+    insmod = rig.guest.insmod_command(server=rig.server.address, encrypt=1)
+    attempt = quote("sh", "-c", f"echo 1 >/proc/self/make-it-fail; exec {insmod}")
+    output = rig.run(f"for i in $(seq 25); do {attempt} && rmmod netmalloc; echo $?; done")
+    assert "1" in output.split()
+    assert not rig.logged("BUG|WARNING|leak")

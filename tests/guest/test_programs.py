@@ -1,0 +1,139 @@
+# SPDX-License-Identifier: MIT
+"""Debian's programs give the same output on far memory as they do on the host."""
+
+import hashlib
+import random
+import re
+import subprocess
+
+import pytest
+
+from harness.guest import quote
+from harness.shell import BUILD, wait_for
+from rig import NETMALLOC, PROGRAMS
+
+pytestmark = pytest.mark.stock
+
+SQL = """
+create table t(k integer primary key, v text);
+with recursive n(i) as (select 1 union all select i + 1 from n where i < 20000)
+insert into t select i, hex(sha3(i, 512)) || hex(sha3(-i, 512)) from n;
+create index by_value on t(substr(v, 1, 4));
+update t set v = lower(v) where k % 7 = 0;
+select count(*), sum(length(v)), min(v), max(v), hex(sha3(group_concat(v))) from t;
+"""
+NUMPY = """
+import multiprocessing, numpy
+data = numpy.random.default_rng(1).integers(0, 1 << 40, (4, 1 << 20))
+def total(row):
+    data[row] *= 3
+    return int(data[row].sum())
+with multiprocessing.Pool(2) as pool:
+    print(pool.map(total, range(4)), data.sum())
+"""
+BASH = """
+mapfile -t lines < <(head -n 12000 "$1")
+(lines[7]=changed; printf '%s\\n' "${lines[@]}" | md5sum)
+echo "$(echo "${lines[7]}" "$(echo "${#lines[@]}")")"
+"""
+
+
+@pytest.fixture
+def text(rig):
+    generator = random.Random(1)
+    path = rig.guest.share / "text"
+    path.write_text("".join(generator.randbytes(50).hex() + "\n" for _ in range(30000)))
+    return path
+
+
+def most_held_during(rig, job):
+    most = 0
+    while not job.until(lambda: job.status is not None, 0.05):
+        most = max(most, rig.held())
+    return most
+
+
+@pytest.mark.parametrize(
+    "kibibytes,command",
+    [
+        (768, ["sort", "{}"]),
+        (1024, ["xz", "-0", "--lzma2=preset=0,dict=2M", "-T1", "-c", "{}"]),
+        (2048, ["sqlite3", ":memory:", SQL]),
+        (8192, ["/usr/bin/python3", "-c", NUMPY]),
+        (384, ["bash", "-c", BASH, "bash", "{}"]),
+    ],
+    ids=["sort", "xz", "sqlite3", "numpy", "bash"],
+)
+def test_same_output_in_a_quarter_of_the_heap(rig, text, kibibytes, command):
+    if command[0] == "xz":
+        text.write_bytes(text.read_bytes()[:40000] * 100)
+    command = [str(text) if word == "{}" else word for word in command]
+    expected = subprocess.check_output(command, env={"LC_ALL": "C"})
+    far = quote(NETMALLOC, "run", "--local", f"{kibibytes}K", "--", *command)
+    job = rig.guest.start(f"{far} >/tmp/output && md5sum </tmp/output")
+    held = most_held_during(rig, job)
+    assert job.check().split()[0] == hashlib.md5(expected).hexdigest()
+    assert held * 4 >= 3 * kibibytes
+
+
+def test_redis_takes_writes_during_a_bgsave(rig):
+    directory = rig.run("mktemp -d").strip()
+    options = f"--port 0 --unixsocket {directory}/socket --dir {directory} --save ''"
+    options += " --enable-debug-command yes"
+
+    def cli(command):
+        return rig.guest.attempt(f"redis-cli -s {directory}/socket {command}").out.strip()
+
+    def start(prefix):
+        job = rig.guest.start(f"exec {prefix} redis-server {options}")
+        wait_for(lambda: cli("ping") == "PONG", "redis", 120)
+        return job
+
+    server = start(quote(NETMALLOC, "run", "--local", "1M", "--"))
+    cli("debug populate 3000 key 2000")
+    before = cli("debug digest")
+    assert rig.held() * 4096 >= 3 << 20
+    cli("config set rdb-key-save-delay 1000")
+    cli("bgsave")
+    cli("""eval "for i = 0, 199 do redis.call('set', 'key:' .. i, i) end" 0""")
+    assert "rdb_bgsave_in_progress:1" in cli("info persistence")
+    wait_for(lambda: "in_progress:1" not in cli("info persistence"), "the save", 200)
+    assert cli("get key:199") == "199"
+    cli("shutdown nosave")
+    server.check()
+
+    start("")
+    assert (cli("dbsize"), cli("debug digest")) == ("3000", before)
+
+
+def test_cxx_new_and_delete(rig):
+    assert rig.run(quote(NETMALLOC, "run", PROGRAMS / "new_delete") + "; echo $?") == "0\n"
+
+
+def test_a_heap_of_twice_the_machines_memory(rig):
+    script = (
+        "blocks = [bytearray(b'%15d ' % i * 65536) for i in range(640)]\n"
+        "print(all(b == b'%15d ' % i * 65536 for i, b in enumerate(blocks)))"
+    )
+    rig.reboot(megabytes=320)
+    job = rig.guest.start(quote(NETMALLOC, "run", "python3", "-ISc", script))
+    assert most_held_during(rig, job) * 4096 > 320 << 20
+    assert job.check() == "True\n"
+
+
+def test_the_plugin_example(rig):
+    plugins = [BUILD / f"examples/plugins/{name}.so" for name in ("leaky", "nosy")]
+    host = BUILD / "examples/plugin_host"
+    stopped = rig.guest.attempt("exec " + quote(host, *plugins))
+    assert (stopped.status, "secret" in stopped.out) == (-11, False)
+    assert re.search('inside heap "nosy.so" touched heap "leaky.so"', stopped.err)
+    twin = rig.run(quote(host, "--unprotected", *plugins))
+    assert twin == 'the nosy plugin read "the leaky plugin\'s secret"\n'
+
+
+@pytest.mark.latest
+def test_isolation_is_refused_without_protection_keys(rig):
+    rig.reboot(boot_options="nopku")
+    plugin = BUILD / "examples/plugins/leaky.so"
+    job = rig.guest.attempt(quote(BUILD / "examples/plugin_host", plugin))
+    assert job.status == 1 and "Operation not supported" in job.err

@@ -1,0 +1,20 @@
+# SPDX-License-Identifier: MIT
+"""Each kselftest case by itself, so that the rig checks up after each."""
+
+import pytest
+
+from harness.guest import quote
+from harness.shell import BUILD, ROOT
+from ktap import cases, check
+from rig import NETMALLOC
+
+
+@pytest.mark.parametrize("program,case", cases(ROOT / "tests/selftests"))
+@pytest.mark.parametrize("window", [2, 64])
+def test_selftest(rig, program, case, window):
+    rig.set_window(window)
+    command = [BUILD / "tests/selftests" / program, "-t", case]
+    if program.startswith("heap"):
+        command = [NETMALLOC, "run", "--local", f"{4 * window}K", "--", *command]
+    job = rig.guest.attempt(quote(*command))
+    check(job.status, job.out + job.err)

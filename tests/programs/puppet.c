@@ -1,0 +1,136 @@
+// SPDX-License-Identifier: MIT
+/*
+ * Does as it is told on standard input, one line at a time, and answers each
+ * with one line. Tests use it to stage failures between steps. A line is a verb
+ * and up to three numbers; most are "VERB FIRST_PAGE PAGES SEED".
+ */
+#include <fcntl.h>
+#include <sys/time.h>
+
+#include "far.h"
+
+static char *memory;
+static sigjmp_buf on_bus_error;
+static long first, pages, seed;
+
+static void bus_error(int number)
+{
+	siglongjmp(on_bus_error, 1);
+}
+
+static void ignore(int number)
+{
+}
+
+static const char *result(bool failed)
+{
+	return failed ? strerrorname_np(errno) : "ok";
+}
+
+/* Each page has its own pattern, so that a range can begin anywhere. */
+static uint64_t seed_of(long page)
+{
+	return seed ? (seed << 20) + page : 0;
+}
+
+static const char *each_page(const char *verb)
+{
+	for (long page = first; page < first + pages; page++) {
+		char *at = memory + page * PAGE;
+
+		if (!strcmp(verb, "fill"))
+			fill(at, PAGE, seed_of(page));
+		else if (!strcmp(verb, "text"))
+			for (int line = 0; line < PAGE; line += 32)
+				snprintf(at + line, 32, "plain text of page %12ld", page);
+		else if (!strcmp(verb, "mark"))
+			fill(at, 8, seed_of(page));
+		else if (!holds(at, strcmp(verb, "peek") ? PAGE : 8, seed_of(page)))
+			return "WRONG";
+	}
+	return "ok";
+}
+
+static void *read_own_page(void *number)
+{
+	long page = first + 2 * (long)number * (long)number;
+
+	return holds(memory + page * PAGE, PAGE, seed_of(page)) ? NULL : "wrong";
+}
+
+static const char *many_regions(void)
+{
+	for (long i = 0; i < first; i++)
+		if (!netmalloc(16 + i % 5 * 16))
+			return result(true);
+	return "ok";
+}
+
+static const char *fork_and_count(void)
+{
+	long before = machine_counter("pages_in") + machine_counter("pages_out");
+	__u64 stored = stats().stored;
+
+	if (outcome(in_child(stats().stored == stored)) ||
+	    before != machine_counter("pages_in") + machine_counter("pages_out"))
+		return "MOVED";
+	return outcome(in_child(!strcmp(each_page("peek"), "ok"))) ? "WRONG" : "ok";
+}
+
+static const char *obey(const char *verb)
+{
+	static char text[32];
+	char *start = memory + first * PAGE;
+
+	if (!strcmp(verb, "alloc")) {
+		start = netmalloc(first * PAGE);
+		memory = start ? start : memory;
+		return result(!start);
+	}
+	if (!strcmp(verb, "address")) {
+		snprintf(text, sizeof(text), "%p", memory);
+		return text;
+	}
+	if (!strcmp(verb, "alarms")) {
+		sigaction(SIGALRM, &(struct sigaction){ .sa_handler = ignore,
+							.sa_flags = SA_RESTART }, NULL);
+		ualarm(20000, 20000);
+		return "ok";
+	}
+	if (!strcmp(verb, "free"))
+		return result(netfree(memory));
+	if (!strcmp(verb, "window"))
+		return result(netmalloc_set_window(first));
+	if (!strcmp(verb, "evict"))
+		return result(netmalloc_advise(start, pages * PAGE, NETMALLOC_EVICT));
+	if (!strcmp(verb, "write"))
+		return result(write(memfd_create("sink", 0), start, PAGE) < 0);
+	if (!strcmp(verb, "threads"))
+		return run_threads(pages, read_own_page) ? "WRONG" : "ok";
+	if (!strcmp(verb, "regions"))
+		return many_regions();
+	if (!strcmp(verb, "fork"))
+		return fork_and_count();
+	return each_page(verb);
+}
+
+int main(void)
+{
+	char line[100], *rest;
+
+	signal(SIGBUS, bus_error);
+	while (fgets(line, sizeof(line), stdin)) {
+		rest = line + strcspn(line, " \n");
+		*rest++ = '\0';
+		first = strtol(rest, &rest, 0);
+		pages = strtol(rest, &rest, 0);
+		seed = strtol(rest, &rest, 0);
+		if (sigsetjmp(on_bus_error, 1))
+			puts("SIGBUS");
+		else
+			puts(obey(line));
+		fflush(stdout);
+		memset(line, 0, sizeof(line));
+	}
+	return 0;
+}

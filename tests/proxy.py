@@ -1,0 +1,78 @@
+# SPDX-License-Identifier: MIT
+"""A TCP proxy that cuts, stalls, corrupts and replays, from a seed."""
+
+import contextlib
+import random
+import socket
+import struct
+import threading
+
+from harness import network
+
+
+class Proxy:
+    def __init__(self, server, seed=1):
+        self.server = server
+        self.random = random.Random(seed)
+        self.flowing = threading.Event()
+        self.flowing.set()
+        self.refusing = False
+        self.cut_within = None  # each new connection lasts up to this many bytes
+        self.tamper = {}  # by direction: a function of the bytes
+        self.seen = {"up": bytearray(), "down": bytearray()}
+        self.recording = False
+        self.cuts = 0
+        self._sockets = set()
+        self._listener = socket.create_server((network.HOST, 0))
+        self.address = f"{network.HOST}:{self._listener.getsockname()[1]}"
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def _accept(self):
+        with contextlib.suppress(OSError):
+            while True:
+                self._connect(self._listener.accept()[0])
+
+    def _connect(self, client):
+        try:
+            if self.refusing:
+                raise ConnectionRefusedError
+            server = socket.create_connection((self.server.host, self.server.port))
+        except OSError:
+            client.close()
+            return
+        life = [self.random.randrange(self.cut_within) if self.cut_within else 1 << 60]
+        for ends in (client, server, "up"), (server, client, "down"):
+            ends[0].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            self._sockets.add(ends[0])
+            threading.Thread(target=self._pump, args=[*ends, life], daemon=True).start()
+
+    def _pump(self, source, target, direction, life):
+        with contextlib.suppress(OSError):
+            while life[0] > 0 and (data := source.recv(1 << 17)):
+                if self.recording:
+                    self.seen[direction] += data
+                self.flowing.wait()
+                data = self.tamper.get(direction, bytes)(data)[: max(life[0], 0)]
+                life[0] -= len(data)
+                self.cuts += life[0] <= 0
+                target.sendall(data)
+        for end in source, target:
+            with contextlib.suppress(OSError):
+                end.shutdown(socket.SHUT_RDWR)
+        self._sockets.discard(source)
+
+    def cut(self):
+        for each in list(self._sockets):
+            with contextlib.suppress(OSError):
+                each.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+                each.shutdown(socket.SHUT_RDWR)
+
+    def record(self):
+        self.seen = {"up": bytearray(), "down": bytearray()}
+        self.recording = True
+
+    def stop(self):
+        self.flowing.set()
+        self._listener.shutdown(socket.SHUT_RDWR)
+        self._listener.close()
+        self.cut()

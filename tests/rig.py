@@ -1,0 +1,222 @@
+# SPDX-License-Identifier: MIT
+"""The guest, server and module that the guest tests share."""
+
+import re
+import signal
+
+from client import pages_held
+from harness import network
+from harness.guest import Guest, quote
+from harness.server import Server
+from harness.shell import BUILD, wait_for
+from proxy import Proxy
+
+PROGRAMS = BUILD / "tests/programs"
+NETMALLOC = BUILD / "netmalloc"
+WARNING = 4
+# What an emulated machine says whatever we do.
+NOISE = "taint|hrtimer: interrupt took|clocksource|hogged CPU|RT throttling|DL replenish"
+LEVELS = "resident stored areas regions allocated_bytes store_pages processes".split()
+
+
+class Puppet:
+    """Drives tests/programs/puppet.c."""
+
+    def __init__(self, rig, prefix=""):
+        self.rig = rig
+        self.job = rig.guest.start(f"{prefix} {quote(PROGRAMS / 'puppet')}")
+        self.pid = self.job.pid
+
+    def tell(self, line):
+        self.job.write(line + "\n")
+
+    def answer(self, seconds=200):
+        job = self.job
+        if not job.until(lambda: "\n" in job.out or job.status is not None, seconds):
+            return None
+        with job.guest.changed:
+            line, _, job.out = job.out.partition("\n")
+        return line or f"exit {job.status} {job.err}"
+
+    def ask(self, line):
+        self.tell(line)
+        return self.answer()
+
+    def do(self, *lines):
+        for line in lines:
+            assert (line, self.ask(line)) == (line, "ok")
+        return self
+
+    def counters(self):
+        text = self.rig.guest.read("/proc/netmalloc/processes")
+        block = text.split(f"process {self.pid} ")[1].split("process ")[0]
+        return {k: int(v) for k, v in re.findall(r"^(\w+) (\d+)$", block, re.M)}
+
+
+class Rig:
+    def __init__(self, kernel):
+        self.kernel = kernel
+        self.slow = kernel.name == "debug"
+        self.main_server = Server(network.HOST)
+        self.guest = None
+        self._custom = True
+
+    def begin(self):
+        self.log, self._expected, self._extras = [], [NOISE], []
+        self.server, self.key = self.main_server, None
+        self._undo = []
+        self._special_guest = False
+        if not self.guest:
+            self._boot(megabytes=2048 if self.slow else 1024)
+        elif self._custom:
+            self.load()
+        self._custom = False
+        self.set_window(2)
+
+    def _boot(self, **settings):
+        self.guest = Guest(self.kernel, **settings)
+        self.load()
+
+    def reboot(self, **settings):
+        """Pull the plug, and go on in another guest until the test is over."""
+        self.guest.stop()
+        self.main_server.stop()
+        self.server = self.main_server = Server(network.HOST)
+        self._special_guest = True
+        self._boot(**settings)
+
+    def run(self, command, seconds=300):
+        return self.guest.run(command, seconds)
+
+    def afterwards(self, command):
+        self._undo.append(command)
+
+    def own(self, thing):
+        """Stop it when the test is over."""
+        self._extras.append(thing)
+        return thing
+
+    def new_server(self, *options, host=network.HOST, port=0):
+        self.server = self.own(Server(host, *options, port=port))
+        return self.server
+
+    def new_proxy(self, seed=1):
+        return self.own(Proxy(self.server, seed))
+
+    def unload(self):
+        self._custom = True
+        self.run("[ ! -e /sys/module/netmalloc ] || rmmod netmalloc")
+
+    def try_load(self, **parameters):
+        self.unload()
+        self.window = 2
+        parameters.setdefault("server", self.server.address)
+        return self.guest.attempt(self.guest.insmod_command(**parameters))
+
+    def load(self, **parameters):
+        self.try_load(**parameters).check()
+
+    def set_window(self, pages):
+        if pages != self.window:
+            self.run(f"echo {pages} >/sys/module/netmalloc/parameters/local_pages")
+        self.window = pages
+
+    def puppet(self, prefix="exec"):
+        return Puppet(self, prefix)
+
+    def stored_puppet(self, pages, window=2, prefix="exec"):
+        """One whose pages are filled from seed 1, and are all in the store."""
+        steps = f"window {window}", f"alloc {pages}", f"fill 0 {pages} 1"
+        return self.puppet(prefix).do(*steps, f"evict 0 {pages}")
+
+    def cgroup(self, limit="max"):
+        """Return its directory, and a prefix that runs a command inside it."""
+        path = self.run("mktemp -d -p /sys/fs/cgroup").strip()
+        self.run(f"echo {limit} >{path}/memory.max")
+        self.afterwards(f"rmdir {path}")
+        return path, f"echo $$ >{path}/cgroup.procs; exec"
+
+    def netem(self, settings):
+        self.run(f"tc qdisc add dev eth0 root netem limit 100000 {settings}")
+        self.afterwards("tc qdisc del dev eth0 root")
+
+    def inject_failures(self, tasks, percent=3):
+        """Make kernel allocations fail for marked tasks, and mark these."""
+        for kind in "failslab", "fail_page_alloc":
+            knobs = f"cd /sys/kernel/debug/{kind}"
+            self.run(
+                f"{knobs}; echo Y >task-filter; echo N >ignore-gfp-wait; echo 0 >verbose;"
+                f" echo -1 >times; echo {percent} >probability"
+            )
+            self.afterwards(f"{knobs}; echo 0 >probability")
+        self.run("cd /sys/kernel/debug/fail_page_alloc; echo 0 >min-order; echo N >ignore-gfp-highmem")
+        if tasks:
+            self.run(f"for task in {tasks}; do echo 1 >$task/make-it-fail; done")
+
+    def leaks(self):
+        """An object is reported once two scans find it unchanged and 5 s old."""
+        self.unload()
+        scan = "echo scan >/sys/kernel/debug/kmemleak"
+        return self.run(f"{scan}; sleep 5; {scan}; cat /sys/kernel/debug/kmemleak")
+
+    def held(self):
+        return pages_held(self.server, self.key)
+
+    def counter(self, name):
+        return self.guest.counters()[name]
+
+    def allow_log(self, pattern):
+        self._expected.append(pattern)
+
+    def logged(self, pattern):
+        """Allow such kernel lines, and return those that this test has caused."""
+        self.allow_log(pattern)
+        self.log += self.guest.kernel_log()
+        return [text for _, text in self.log if re.search(pattern, text)]
+
+    def wait_until_empty(self):
+        def left():
+            counters = self.guest.counters()
+            return {name: counters[name] for name in LEVELS if counters[name]}
+
+        try:
+            wait_for(lambda: not left(), "the module to hold nothing", 60)
+        finally:
+            assert not left()
+
+    def _check(self):
+        for job in self.guest.running():
+            job.signal(signal.SIGKILL)
+            job.wait(60)
+        for command in reversed(self._undo):
+            self.run(command)
+        if not self.guest.attempt("test -e /proc/netmalloc").status:
+            self.wait_until_empty()
+        if self.server and self.server.process.poll() is None:
+            wait_for(lambda: not self.held(), "the server to hold nothing")
+        if self._custom:
+            self.unload()
+        self.log += self.guest.kernel_log()
+        expected = re.compile("|".join(self._expected))
+        loud = [text for level, text in self.log if level <= WARNING]
+        assert not [t for t in loud if not expected.search(t)], "\n".join(loud)
+
+    def end(self):
+        try:
+            self._check()
+            if self._special_guest:
+                self.guest.stop()
+                self.guest = None
+        except BaseException:
+            print(self.guest.console())
+            self.close()
+            self.guest, self.main_server = None, Server(network.HOST)
+            raise
+        finally:
+            for thing in reversed(self._extras):
+                thing.stop()
+
+    def close(self):
+        if self.guest:
+            self.guest.stop()
+        self.main_server.stop()

@@ -1,0 +1,85 @@
+// SPDX-License-Identifier: MIT
+/* netmalloc_advise(). */
+#include "far.h"
+#include "selftest.h"
+
+#define SIZE (200 * PAGE)
+
+TEST(bad_advice_is_einval)
+{
+	char *memory = netmalloc(SIZE);
+
+	ASSERT_FAILS(netmalloc_advise(memory, SIZE, 7), -1, EINVAL);
+	ASSERT_FAILS(netmalloc_advise(memory, SIZE, -1), -1, EINVAL);
+	ASSERT_FAILS(netmalloc_advise(&memory, 8, NETMALLOC_EVICT), -1, EINVAL);
+	ASSERT_FAILS(netmalloc_advise(memory, SIZE + 1, NETMALLOC_DISCARD), -1, EINVAL);
+	ASSERT_FAILS(netmalloc_advise(memory, -1, NETMALLOC_DISCARD), -1, EINVAL);
+	ASSERT_EQ(0, netmalloc_advise(memory, 0, NETMALLOC_DISCARD));
+}
+
+TEST(evict_leaves_nothing_local)
+{
+	far_filled(SIZE, 1);
+	ASSERT_EQ(0U, stats().resident);
+	ASSERT_EQ(200U, stats().stored);
+}
+
+TEST(willneed_fetches_without_a_fault)
+{
+	char *memory = far_filled(SIZE, 1);
+
+	netmalloc_set_window(1000);
+	ASSERT_EQ(0, netmalloc_advise(memory, SIZE, NETMALLOC_WILLNEED));
+	ASSERT_TRUE(eventually(stats().pages_in == 200));
+	ASSERT_TRUE(holds(memory, SIZE, 1));
+	ASSERT_EQ(200U, stats().pages_in);
+}
+
+TEST(discard_takes_only_whole_pages)
+{
+	char *memory = far_filled(SIZE, 1);
+
+	ASSERT_EQ(0, netmalloc_advise(memory + 8, SIZE - 16, NETMALLOC_DISCARD));
+	ASSERT_EQ(2U, stats().stored);
+	ASSERT_TRUE(holds(memory, PAGE, 1));
+	ASSERT_TRUE(holds_from(memory, PAGE, SIZE - PAGE, 0));
+	ASSERT_TRUE(holds_from(memory, SIZE - PAGE, SIZE, 1));
+}
+
+TEST(kept_pages_stay_until_released)
+{
+	char *kept = far_filled(SIZE, 1), *other = far_filled(3 * SIZE, 2);
+	__u64 before;
+
+	ASSERT_FAILS(netmalloc_advise(kept, SIZE, NETMALLOC_KEEP), -1, ENOMEM);
+	netmalloc_set_window(250);
+	ASSERT_EQ(0, netmalloc_advise(kept, SIZE, NETMALLOC_KEEP));
+	ASSERT_TRUE(holds(other, 3 * SIZE, 2) && holds(other, 3 * SIZE, 2));
+	evict(other, 3 * SIZE);
+	before = stats().pages_in;
+	ASSERT_TRUE(holds(kept, SIZE, 1));
+	ASSERT_EQ(before, stats().pages_in);
+	ASSERT_LE(stats().peak_resident, 250U);
+
+	ASSERT_EQ(0, netmalloc_advise(kept, SIZE, NETMALLOC_NORMAL));
+	netmalloc_set_window(10);
+	ASSERT_TRUE(eventually(stats().resident <= 10));
+}
+
+TEST(sequential_and_random_steer_the_read_ahead)
+{
+	char *memory = far_filled(SIZE, 1);
+
+	netmalloc_set_window(1000);
+	ASSERT_EQ(0, netmalloc_advise(memory, SIZE, NETMALLOC_RANDOM));
+	ASSERT_EQ(0, outcome(in_child(holds(memory, SIZE, 1) && !stats().prefetched)));
+	ASSERT_TRUE(holds(memory, SIZE, 1));
+	ASSERT_EQ(0U, stats().prefetched);
+
+	evict(memory, SIZE);
+	ASSERT_EQ(0, netmalloc_advise(memory, SIZE, NETMALLOC_SEQUENTIAL));
+	ASSERT_TRUE(holds(memory, 8, 1));
+	ASSERT_GE(stats().prefetched, 64U);
+}
+
+TEST_HARNESS_MAIN

@@ -1,0 +1,32 @@
+# SPDX-License-Identifier: MIT
+# Test programs. './run.sh test' builds them, and supplies KSELFTEST.
+SELFTESTS := $(patsubst %.c,build/%,$(wildcard tests/selftests/*.c))
+PROGRAMS := $(patsubst %.c,build/%,$(wildcard tests/programs/*.c))
+UNITS := $(patsubst %.c,build/%,$(wildcard tests/unit/*.c))
+TEST_HEADERS := $(HEADERS) $(wildcard tests/*.h tests/unit/shim/*/*.h)
+TEST_FLAGS = $(FLAGS) -Itests -isystem $(KSELFTEST) -pthread
+TEST_LIBS = build/libnetmalloc.a
+SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all
+
+.PHONY: tests
+tests: $(SELFTESTS) $(PROGRAMS) $(UNITS) build/tests/programs/new_delete
+
+build/tests/selftests/kernel_access: TEST_LIBS += -luring
+build/tests/selftests/heap%: TEST_FLAGS += -fno-builtin -Wno-alloc-size-larger-than
+build/tests/selftests/heap_named: TEST_LIBS += $(LINK_HERE) -lnetmalloc-heap
+build/tests/selftests/heap_named: build/libnetmalloc-heap.so build/libnetmalloc.so
+build/tests/programs/raw_calls: TEST_LIBS = -static
+
+build/tests/%: tests/%.c $(TEST_HEADERS) build/libnetmalloc.a
+	@mkdir -p $(@D)
+	$(CC) $(TEST_FLAGS) $< $(TEST_LIBS) -o $@
+
+build/tests/%: tests/%.cc $(TEST_HEADERS) build/libnetmalloc.a
+	@mkdir -p $(@D)
+	$(CXX) -std=c++17 -Iinclude $(WARNINGS) $< build/libnetmalloc.a -o $@
+
+# Each of these tests the module source of the same name.
+build/tests/unit/%: tests/unit/%.c module/%.c module/%.h $(TEST_HEADERS)
+	@mkdir -p $(@D)
+	clang $(TEST_FLAGS) -Itests/unit/shim -Imodule $(SANITIZE) \
+		$(if $(filter wire,$*),-fsanitize=fuzzer) $(filter %.c,$^) -o $@
