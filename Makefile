@@ -20,7 +20,7 @@ COMMON := $(call objects,userlib/netmalloc.c userlib/sizes.c)
 PLUGINS := $(patsubst %.c,build/%.so,$(wildcard examples/plugins/*.c))
 EXAMPLES := $(patsubst %.c,build/%,$(wildcard examples/*.c))
 
-.PHONY: all module user install install-user install-module clean
+.PHONY: all module user install install-user install-module deb clean
 .SECONDARY:
 
 all: user module
@@ -99,6 +99,16 @@ install-user: user
 		server/netmalloc_server/*.py VERSION
 	ln -sfr '$(DESTDIR)$(DATADIR)/netmalloc/server.py' \
 		'$(DESTDIR)$(BINDIR)/netmalloc-server'
+	install -Dm644 packaging/netmalloc.bash \
+		'$(DESTDIR)$(DATADIR)/bash-completion/completions/netmalloc'
+	for page in $(notdir $(wildcard man/*)); do \
+		to='$(DESTDIR)$(DATADIR)'/man/man$${page##*.} && install -d "$$to" && \
+		sed 's/@VERSION@/$(VERSION)/' man/$$page > "$$to/$$page" || exit; \
+		for name in $$(sed -n '/^.SH NAME/{n;s/ \\-.*//;s/,//g;p}' man/$$page); do \
+			alias=$$name.$${page##*.}; \
+			[ $$alias = $$page ] || ln -sf $$page "$$to/$$alias"; \
+		done; \
+	done
 	$(if $(DESTDIR),,-ldconfig)
 
 # Without headers for the running kernel, the rest is still worth having.
@@ -112,8 +122,20 @@ else
 		$(if $(DESTDIR),,&& depmod $$release)
 endif
 
+# From a copy, since debhelper cleans the tree and writes above it.
+deb:
+	rm -rf build/deb && mkdir -p build/deb/source
+	tar -c --exclude=__pycache__ --exclude='*.o' --exclude='.*.cmd' Kbuild Makefile \
+		README.md VERSION cli debian docs examples include man module packaging \
+		server userlib | tar -xC build/deb/source
+	sed -e 's/@VERSION@/$(VERSION)/' \
+		-e "s/@DATE@/$$(git log -1 --format=%cD 2>/dev/null || date -R)/" \
+		debian/changelog.in > build/deb/source/debian/changelog
+	cd build/deb/source && MAKEFLAGS= dpkg-buildpackage -b -us -uc
+	rm -rf build/deb/source
+
 clean:
 	rm -rf build *.ko *.o *.mod *.mod.c .*.cmd Module.symvers modules.order \
 		module/*.o module/.*.cmd
 
--include tests/tests.mk
+-include tests/tests.mk bench/bench.mk

@@ -60,7 +60,7 @@ def _kernel_code() -> None:
 
 def _user_code() -> None:
     selftests = kernels.source() / "tools/testing/selftests"
-    run("make", "-B", "user", "tests", "WERROR=1", f"KSELFTEST={selftests}", cwd=ROOT)
+    run("make", "-B", "user", "tests", "bench-programs", "WERROR=1", f"KSELFTEST={selftests}", cwd=ROOT)
     flags = ["-D_GNU_SOURCE", "-Iinclude", "-Imodule", "-Iuserlib", "-Itests"]
     flags += ["-isystem", str(selftests)]
     flags += [f'-DNETMALLOC_{name}=""' for name in ("VERSION", "LIBDIR", "DATADIR")]

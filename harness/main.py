@@ -6,21 +6,28 @@ import contextlib
 import signal
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
-from . import demo, kernels, lint, stage, suite
+from bench import main as bench
+
+from . import demo, kernels, lint, packages, stage, suite
+from .cluster import Cluster
 from .guest import quote
-from .shell import ROOT, Failure
+from .shell import ROOT, Failure, say
 
 USAGE = """\
-./run.sh [--host | --kernel K] [FILE]       sort FILE on far memory
-./run.sh [--host | --kernel K] exec -- CMD  run CMD with the module loaded
+./run.sh [OPTIONS] [FILE]       sort FILE on far memory
+./run.sh [OPTIONS] exec -- CMD  run CMD with the module loaded
 ./run.sh test [--debug] [--kernel K]... [-k PATTERN | other pytest options]
+./run.sh bench [--runs N] [SECTION]...
 ./run.sh lint
 
 --host      use this machine's own kernel instead of a guest's
 --kernel K  6.1, 6.12 (the default) or debug; for test also host, which
             stands for the tests that need no guest
+--cluster   keep the pages in a Redis Cluster of three primaries and three
+            replicas
 --debug     the same as --kernel debug
 """
 KERNELS = [*kernels.STOCK, "debug"]
@@ -33,20 +40,33 @@ def _parser() -> argparse.ArgumentParser:
     add("-h", "--help", action="store_true")
     add("--version", action="store_true")
     add("--host", action="store_true")
+    add("--cluster", action="store_true")
     add("--kernel", action="append", choices=[*KERNELS, "host"], default=[])
     add("--debug", action="append_const", const="debug", dest="kernel")
     return parser
 
 
+@contextlib.contextmanager
 def _stage(
     given: argparse.Namespace, share: Path, with_input: bool = False
-) -> contextlib.AbstractContextManager[stage.Runner]:
-    if given.host:
-        return stage.on_host()
+) -> Iterator[stage.Runner]:
     if given.kernel == ["host"] or len(given.kernel) > 1:
         raise Failure(f"give one --kernel of {', '.join(KERNELS)}, or --host")
-    kernel = stage.prepare_guest(given.kernel[0] if given.kernel else "6.12")
-    return stage.in_guest(kernel, share, with_input=with_input)
+    if given.cluster:
+        packages.require(packages.REDIS)
+    kernel = None if given.host else stage.prepare_guest((given.kernel or ["6.12"])[0])
+    with contextlib.ExitStack() as stack:
+        options = []
+        if given.cluster:
+            say("starting a Redis Cluster of three primaries and three replicas")
+            cluster = Cluster()
+            stack.callback(cluster.stop)
+            options = ["--store", cluster.url, "--replicas", "1"]
+        yield stack.enter_context(
+            stage.in_guest(kernel, share, *options, with_input=with_input)
+            if kernel
+            else stage.on_host(*options)
+        )
 
 
 def _exec(given: argparse.Namespace, command: list[str]) -> int:
@@ -86,6 +106,8 @@ def _dispatch(arguments: list[str]) -> int:
         raise Failure(f"{job} runs only in guests; leave out --host")
     if job == "test":
         return suite.run(given.kernel or [*kernels.STOCK, "host"], words[1:])
+    if job == "bench":
+        return bench.run(words[1:])
     if job == "lint":
         return lint.run_all()
     if job == "exec":

@@ -9,10 +9,13 @@ from .shell import Failure, run, say
 
 BUILD = "gcc make libc6-dev libjemalloc-dev kmod"
 GUEST = BUILD + " qemu-system-x86 busybox-static cpio iproute2 xz-utils libelf1"
-PROGRAMS = "sqlite3 redis-server redis-tools python3-numpy python3-redis"
+REDIS = "redis-server redis-tools python3-redis"
+PROGRAMS = f"{REDIS} sqlite3 python3-numpy"
+BENCH = f"{GUEST} {PROGRAMS} nbdkit nbd-client python3-matplotlib"
 TEST = (
-    f"{GUEST} {PROGRAMS} g++ gdb clang libclang-rt-dev liburing-dev pkgconf procps"
+    f"{GUEST} {PROGRAMS} g++ gdb clang libclang-rt-dev liburing-dev pkgconf procps openssl"
     " python3-pytest python3-hypothesis python3-matplotlib python3-prometheus-client"
+    " debhelper dh-dkms dkms build-essential lintian man-db git systemd"
 )
 DEBUG_KERNEL = "bc bison flex libelf-dev libssl-dev"
 LINT = f"{GUEST} liburing-dev sparse clang-format clang-tidy flake8 black mypy shellcheck"

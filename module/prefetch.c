@@ -83,20 +83,21 @@ static struct nm_stream *start_stream(struct nm_prefetcher *state, long page,
 static struct nm_stream *follow(struct nm_prefetcher *state, long page,
 				bool was_local)
 {
-	struct nm_stream *stream;
+	struct nm_stream *stream = NULL;
 	unsigned int i;
 
-	for (i = 0; i < NM_STREAMS; i++) {
-		stream = &state->streams[i];
-		if (!continues(stream, page))
-			continue;
-		if (was_local)
-			stream->depth *= 2;
-		else if ((stream->next - page) / stream->stride > 0)
-			stream->depth /= 2;
-		return stream;
-	}
-	return NULL;
+	/* A scan may cross the track of an older one. */
+	for (i = 0; i < NM_STREAMS; i++)
+		if (continues(&state->streams[i], page) &&
+		    (!stream || state->streams[i].used > stream->used))
+			stream = &state->streams[i];
+	if (!stream)
+		return NULL;
+	if (was_local)
+		stream->depth *= 2;
+	else if ((stream->next - page) / stream->stride > 0)
+		stream->depth /= 2;
+	return stream;
 }
 
 static unsigned int busy_streams(const struct nm_prefetcher *state)

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-/* /proc/netmalloc/. docs/reference.md gives the formats. */
+/* /proc/netmalloc/. docs/experiments.md gives the formats. */
 #include <linux/pid_namespace.h>
 #include <linux/proc_fs.h>
 #include <linux/sched/coredump.h>

@@ -4,7 +4,9 @@
 
 import sys
 
-from netmalloc_server.main import main
-
 if __name__ == "__main__":
+    # Compiled files beside an installed copy would outlive its removal.
+    sys.dont_write_bytecode = True
+    from netmalloc_server.main import main
+
     sys.exit(main())

@@ -5,7 +5,7 @@ import re
 import signal
 
 from client import pages_held
-from harness import network
+from harness import build, network
 from harness.guest import Guest, quote
 from harness.server import Server
 from harness.shell import BUILD, wait_for
@@ -116,6 +116,14 @@ class Rig:
     def load(self, **parameters):
         self.try_load(**parameters).check()
 
+    def install_module(self, module=None):
+        """Make it known to modprobe, in place of this kernel's other modules."""
+        module = module or build.module_dir(self.kernel.name) / "netmalloc.ko"
+        self.run(
+            "set -e; d=/lib/modules/$(uname -r); rm $d; mkdir $d;"
+            f" cp {quote(module)} $d; depmod 2>/dev/null"
+        )
+
     def set_window(self, pages):
         if pages != self.window:
             self.run(f"echo {pages} >/sys/module/netmalloc/parameters/local_pages")
@@ -192,7 +200,7 @@ class Rig:
             self.run(command)
         if not self.guest.attempt("test -e /proc/netmalloc").status:
             self.wait_until_empty()
-        if self.server and self.server.process.poll() is None:
+        if self.server:
             wait_for(lambda: not self.held(), "the server to hold nothing")
         if self._custom:
             self.unload()

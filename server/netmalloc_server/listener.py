@@ -61,17 +61,11 @@ class Listener:
             time.sleep(ROUND_SECONDS)
             self._service.store.maintain()
 
-    def _end(self, connection: Connection, reason: str) -> None:
-        if not connection.aborted:
-            logging.warning("%s: closed: %s", connection.peer, reason)
-            self._service.count("connections_dropped")
-        connection.abort()
-
     def _end_overdue(self) -> None:
         now = time.monotonic()
         for connection in self._open():
             if connection.deadline < now:
-                self._end(connection, "silent for too long")
+                self._service.end(connection, "silent for too long")
 
     def _make_room(self) -> bool:
         """At the limit, one that has not shown itself yields to a newcomer."""
@@ -82,7 +76,7 @@ class Listener:
             return True
         for connection in connections:
             if not connection.established:
-                self._end(connection, "no greeting, and its place is needed")
+                self._service.end(connection, "no greeting, and its place is needed")
                 return True
         return False
 
@@ -108,7 +102,7 @@ class Listener:
                 self.connections[connection] = None
             threading.Thread(target=self._serve, args=[connection], daemon=True).start()
         except RuntimeError as error:
-            self._end(connection, str(error))
+            self._service.end(connection, str(error))
             self._forget(connection)
 
     def _forget(self, connection: Connection) -> None:
@@ -126,7 +120,7 @@ class Listener:
             elif start:
                 raise wire.ProtocolError(f"not a netmalloc client: it sent {start!r}")
         except (wire.ProtocolError, StoreError) as error:
-            self._end(connection, str(error))
+            self._service.end(connection, str(error))
         except OSError as error:
             logging.debug("%s: %s", connection.peer, error)
         finally:

@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable
 from fractions import Fraction
 from pathlib import Path
+from typing import NoReturn
 
 from .wire import PAGE
 
@@ -68,12 +69,25 @@ def seconds(text: str) -> float:
     return value
 
 
+def host_and_port(text: str) -> tuple[str, int]:
+    host, _, port = text.rpartition(":")
+    if not host:
+        raise argparse.ArgumentTypeError(f"{text!r} is not HOST:PORT")
+    return host.strip("[]"), integer(1, 65535)(port)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        """A misplaced URL is quoted back, and may hold a password."""
+        super().error(re.sub("://.*@", "://***@", message))
+
+
 def default_capacity() -> int:
     return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * 3 // 4 // PAGE
 
 
 def parse() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description="Keep pages for netmalloc clients.")
+    parser = _Parser(description="Keep pages for netmalloc clients.")
     add = parser.add_argument
     add("--version", action="version", version=f"netmalloc-server {version()}")
     add(
@@ -125,4 +139,27 @@ def parse() -> argparse.Namespace:
         type=integer(1, 100000),
         help="a client uses three (default %(default)s)",
     )
-    return parser.parse_args()
+    add(
+        "--store",
+        metavar="URL",
+        help="keep pages in redis://HOST:PORT or redis+cluster://HOST:PORT[,...]",
+    )
+    add(
+        "--replicas",
+        metavar="N",
+        default=0,
+        type=integer(0, 100),
+        help="acknowledge a write only when N Redis replicas have it (default 0)",
+    )
+    add(
+        "--metrics",
+        metavar="HOST:PORT",
+        type=host_and_port,
+        help="serve Prometheus metrics there",
+    )
+    given = parser.parse_args()
+    if given.store is not None and given.capacity:
+        parser.error("with --store, Redis's maxmemory takes the place of --capacity")
+    if given.store is None and given.replicas:
+        parser.error("--replicas needs --store")
+    return given

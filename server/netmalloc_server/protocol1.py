@@ -25,8 +25,10 @@ def serve(service: Service, connection: Connection, start: bytes) -> None:
                 connection.deadline = time.monotonic() + service.idle
             header = connection.next_message(wire.V1_REQUEST.size)
     finally:
-        pages.release()
-        pages.detach()
+        try:
+            pages.release()
+        finally:
+            pages.detach()
 
 
 def _perform(

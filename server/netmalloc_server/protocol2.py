@@ -4,12 +4,17 @@
 import hmac
 import secrets
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 
 from . import wire
 from .connection import Connection
+from .crew import Crew
 from .service import Service
 from .store import Pages
+
+# More than the module has in flight for one process.
+MAX_SIDE_BY_SIDE = 320
 
 
 def _proof(key: bytes | None, message: bytes) -> bytes:
@@ -62,13 +67,28 @@ def serve(service: Service, connection: Connection, start: bytes) -> None:
         pages.detach()
 
 
-def _serve_requests(service: Service, connection: Connection, pages: Pages) -> None:
+def _requests(service: Service, connection: Connection) -> Iterator[wire.Request]:
     while not connection.aborted:
         connection.deadline = time.monotonic() + service.idle
         header = connection.next_message(wire.REQUEST.size)
         if not header:
             return
-        _answer(service, connection, pages, wire.parse_request(header, connection.read))
+        yield wire.parse_request(header, connection.read)
+
+
+def _serve_requests(service: Service, connection: Connection, pages: Pages) -> None:
+    if not service.store.remote:
+        for request in _requests(service, connection):
+            _answer(service, connection, pages, request)
+        return
+
+    # One that waits for a slow shard must not hold up the rest.
+    crew = Crew(MAX_SIDE_BY_SIDE, lambda error: service.end(connection, str(error)))
+    try:
+        for request in _requests(service, connection):
+            crew.submit(partial(_answer, service, connection, pages, request))
+    finally:
+        crew.finish()
 
 
 def _answer(

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: MIT
 """What all connections share."""
 
+import logging
 import threading
 from collections import Counter
 from dataclasses import dataclass, field
@@ -21,6 +22,12 @@ class Service:
     def count(self, name: str, amount: int = 1) -> None:
         with self._lock:
             self.totals[name] += amount
+
+    def end(self, connection: Connection, reason: str) -> None:
+        if not connection.aborted:
+            logging.warning("%s: closed: %s", connection.peer, reason)
+            self.count("connections_dropped")
+        connection.abort()
 
     def take_channel(self, name: tuple[bytes, int], connection: Connection) -> None:
         """Close the connection that this one replaces, if it is still there."""

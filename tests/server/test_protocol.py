@@ -6,6 +6,7 @@ import signal
 import struct
 import subprocess
 import sys
+import urllib.request
 from pathlib import Path
 
 import pytest
@@ -13,6 +14,7 @@ import pytest
 from client import GET, PAGE, PING, PUT, REMOVE, Client, Legacy, Socket
 from client import page, pages_held
 from harness import network
+from harness.cluster import free_port
 from harness.server import Server
 from harness.shell import ROOT, wait_for
 
@@ -195,6 +197,32 @@ def test_listening_openly_warns(server, tmp_path):
         assert "warning: anyone" in exposed.log()
     with Server(network.HOST, "--key-file", tmp_path / "key") as keyed:
         assert "warning" not in keyed.log()
+
+
+def test_metrics():
+    where = f"127.0.0.1:{free_port()}"
+    with Server("127.0.0.1", "--capacity", "1M", "--metrics", where) as server:
+        client = Client(server)
+        client.put(1, {0: page(1), PAGE: page(2)})
+        assert client.get(1, 0) and not client.get(2, 0) and not client.call(PING)
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        lines = direct.open(f"http://{where}/metrics").read().decode().splitlines()
+    expected = {"pages_written_total 2", "pages_read_total 1", "reads_missing_total 1"}
+    expected |= {"free_pages 254", "capacity_pages 256", "connections 1"}
+    assert {f"netmalloc_{line}.0" for line in expected} <= set(lines)
+
+
+def test_only_two_options_need_more_than_the_standard_library():
+    def complaint(*options):
+        command = [sys.executable, "-S", ROOT / "server/server.py", "-p", "0", *options]
+        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+            line = process.stderr.readline()
+            process.terminate()
+        return line
+
+    assert "listening on" in complaint()
+    assert "python3-redis" in complaint("--store", "redis://127.0.0.1:1")
+    assert "python3-prometheus-client" in complaint("--metrics", "127.0.0.1:1")
 
 
 def test_bad_options_are_named(server, tmp_path):

@@ -1,16 +1,28 @@
 # SPDX-License-Identifier: MIT
 """What every store must do, seen through the server."""
 
+import time
+
 import pytest
 
-from client import DROP, FULL, GET, OK, PAGE, PING, RELEASE, Client, page
+from client import DROP, FULL, GET, OK, PAGE, PING, RELEASE, Client, Legacy, page
+from harness.cluster import Cluster, Redis
 from harness.server import Server
 from harness.shell import wait_for
 
 
-@pytest.fixture(scope="module", params=["memory"])
+@pytest.fixture(scope="module", params=["memory", "redis", "cluster"])
 def store(request):
-    return []
+    if request.param == "memory":
+        yield []
+    elif request.param == "redis":
+        redis = Redis()
+        yield ["--store", f"redis://{redis.address}"]
+        redis.stop()
+    else:
+        cluster = Cluster()
+        yield ["--store", cluster.url, "--replicas", "1"]
+        cluster.stop()
 
 
 @pytest.fixture
@@ -91,9 +103,17 @@ def test_pages_outlive_a_connection_but_not_the_grace(store):
         assert (second.session, second.get(1, 0)) == (first.session, [page(0)])
         second.close()
         wait_for(lambda: "a departed client" in server.log(), "the grace to end")
+        # In Redis, the clients of earlier tests depart first.
+        time.sleep(3 if store else 0)
         third = Client(server, first.name)
         assert third.session != first.session and third.get(1, 0) is None
         assert stayer.get(1, 0) == [page(0)]
+
+
+def test_protocol_1(server):
+    client = Legacy(server)
+    client.send(1, 7, PAGE, page(1))
+    assert [client.get(7, PAGE), client.get(7, 0)] == [page(1), bytes(PAGE)]
 
 
 def test_capacity_of_the_built_in_store():

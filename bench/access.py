@@ -1,0 +1,161 @@
+# SPDX-License-Identifier: MIT
+"""Access patterns: against swap over NBD, against the bare link, and at scale."""
+
+import contextlib
+from collections.abc import Iterator
+from statistics import median
+
+from harness import network
+from harness.cluster import Cluster
+from harness.guest import quote
+from harness.server import Server
+from harness.shell import Failure, run, say, wait_for
+
+from .lab import CGROUP, PAGE_CLUSTERS, PROGRAMS, Figures, Lab, columns, nbdkit, parse
+from .results import Row
+
+MEBIBYTES = 64
+PAGES = MEBIBYTES * 256
+WINDOW = PAGES // 4
+# In the order that they run. The peer may not survive the last two.
+TARGETS = {
+    "read_in_order": ("read in order", 3),
+    "stride_up": ("constant stride, forwards", 6),
+    "stride_down": ("constant stride, backwards", 6),
+    "random_reads": ("random reads", 1.8),
+    "random_threads": ("random reads, four threads", 2),
+    "hot_set": ("updates to a hot set, with cold traffic", 1.8),
+    "overwrite": ("overwrite in order", 3.5),
+}
+
+
+def _patterns(window: int, *names: str, mebibytes: int = MEBIBYTES) -> list[object]:
+    return [PROGRAMS / "patterns", mebibytes, window, *names]
+
+
+def _bare_link(lab: Lab) -> Figures:
+    return lab.figures(PROGRAMS / "link", "netmalloc", network.HOST, lab.server.port)
+
+
+def against_nbd(lab: Lab) -> Iterator[Row]:
+    ours, local = [], []
+    swapped: dict[int, list[Figures]] = {cluster: [] for cluster in PAGE_CLUSTERS}
+    kills = 0
+    for number in lab.runs:
+        say(f"patterns, run {number + 1}")
+        local.append(lab.figures(*_patterns(0, *TARGETS)))
+        far = lab.confined(quote(*_patterns(WINDOW, *TARGETS)))
+        ours.append(parse(far.output))
+        for cluster, runs in swapped.items():
+            peer = lab.confined(quote(*_patterns(0, *TARGETS)), far.peak_bytes, cluster)
+            runs.append(parse(peer.output))
+            kills += not peer.finished
+
+    far_times, local_times = columns(ours), columns(local)
+    peers = {cluster: columns(runs) for cluster, runs in swapped.items()}
+    for name, (title, target) in TARGETS.items():
+        tables = far_times, local_times, *peers.values()
+        if len({each for table in tables for each in table[f"{name}.sum"]}) != 1:
+            raise Failure(f"{name}: the results differ")
+        finished = {c: table[name] for c, table in peers.items() if table[name]}
+        if not finished:
+            yield Row(f"{title}: seconds", far_times[name], note="NBD never finished")
+            continue
+        best = min(finished, key=lambda cluster: median(finished[cluster]))
+        note = (
+            f"RAM {median(local_times[name]):.2f} s, netmalloc"
+            f" {median(far_times[name]):.2f} s, NBD {median(finished[best]):.2f} s"
+            f" at page-cluster {best}"
+        )
+        yield Row(title, finished[best], far_times[name], target, None, True, note)
+    yield Row("runs of NBD that the OOM killer ended", [kills])
+
+
+def against_link(lab: Lab) -> Iterator[Row]:
+    for delay in "", "1ms":
+        with lab.delayed(delay) if delay else contextlib.nullcontext():
+            names = ["latency"] if delay else ["read_in_order", "latency"]
+            pairs = [
+                (lab.figures(*_patterns(WINDOW, *names)), _bare_link(lab))
+                for _ in lab.runs
+            ]
+        ours, bare = (columns(side) for side in zip(*pairs))
+        added = f", {delay} added" if delay else ""
+        title = f"demand fault / bare round trip{added}"
+        yield Row(title, ours["median_us"], bare["median_us"], at_most=1.3)
+        for name in "median_us", "p99_us":
+            note = f"bare link {median(bare[name]):.0f}"
+            yield Row(f"fault latency{added}: {name}", ours[name], note=note)
+        if not delay:
+            per_page = [time * 1e6 / (2 * PAGES) for time in ours["read_in_order"]]
+            note = f"bare link {median(bare['read_us']):.1f} us a page"
+            title = "read in order / bare link's batched rate"
+            yield Row(title, bare["read_us"], per_page, 0.7, note=note)
+
+
+def prefetch(lab: Lab) -> Iterator[Row]:
+    scans = "read_in_order stride_up stride_down two_streams thread_streams".split()
+    command = _patterns(WINDOW, *scans, "random_reads", "hot_after_scan")
+    table = columns(lab.figures(*command) for _ in lab.runs)
+    for name in scans:
+        waits, pages = table[f"{name}.waits"], table[f"{name}.pages_in"]
+        yield Row(f"waits / pages fetched: {name}", waits, pages, at_most=0.05)
+    extra, pages = table["random_reads.prefetched"], table["random_reads.pages_in"]
+    yield Row("prefetched / pages fetched: random_reads", extra, pages, at_most=0.05)
+    yield Row("share of a hot set lost to a scan", table["hot_after_scan.lost"], at_most=0.05)
+
+
+def _bookkeeping(lab: Lab) -> float:
+    """Return the share that the cgroup's slab memory is of 256 MiB in the store."""
+    lab.guest.run(f"mkdir {CGROUP}")
+    puppet = PROGRAMS.parent / "tests/programs/puppet"
+    job = lab.guest.start(f"echo $$ >{CGROUP}/cgroup.procs; exec {quote(puppet)}")
+    job.write("window 4096\nalloc 65536\nmark 0 65536 1\n")
+    wait_for(lambda: job.out.count("ok") == 3, "the pages to be written", 600)
+    slab = parse(lab.guest.read(f"{CGROUP}/memory.stat"))["slab"]
+    stored = lab.guest.counters()["stored"]
+    job.write("")
+    job.check()
+    lab.guest.run(f"rmdir {CGROUP}")
+    return slab / (stored * 4096)
+
+
+def scale(lab: Lab) -> Iterator[Row]:
+    def per_page(mebibytes: int) -> float:
+        command = _patterns(mebibytes * 64, "read_in_order", mebibytes=mebibytes)
+        return lab.figures(*command)["read_in_order"] / mebibytes
+
+    small, large = zip(*((per_page(MEBIBYTES), per_page(10 * MEBIBYTES)) for _ in lab.runs))
+    yield Row("time per page at ten times the data", [*large], [*small], at_most=1.2)
+    yield Row("bookkeeping / bytes stored", [_bookkeeping(lab)], at_most=0.01)
+    table = columns(lab.figures(PROGRAMS / "regions") for _ in lab.runs)
+    title = "netmalloc and netfree: a million / a thousand live"
+    yield Row(title, table["million_us"], table["thousand_us"], at_most=2)
+
+
+def server_rate(lab: Lab) -> Iterator[Row]:
+    def measure(kind: str, port: int) -> Figures:
+        return parse(run(PROGRAMS / "link", kind, "127.0.0.1", str(port)))
+
+    with Server("127.0.0.1") as server, nbdkit("127.0.0.1") as port:
+        pairs = [(measure("netmalloc", server.port), measure("nbd", port)) for _ in range(9)]
+    ours, theirs = (columns(side) for side in zip(*pairs))
+    for name in "read", "write":
+        times = theirs[f"{name}_us"], ours[f"{name}_us"]
+        note = f"native; {4096 / median(times[1]):.0f} MB/s"
+        yield Row(f"server's {name} rate / nbdkit's", *times, 0.5, note=note)
+
+
+def cluster_store(lab: Lab) -> Iterator[Row]:
+    command = _patterns(WINDOW, "read_in_order", "overwrite")
+    cluster = Cluster()
+    built_in, clustered = [], []
+    with Server(network.HOST, "--store", cluster.url, "--replicas", "1") as front:
+        for _ in lab.runs:
+            built_in.append(lab.figures(*command))
+            with lab.using(front):
+                clustered.append(lab.figures(*command))
+    cluster.stop()
+    for name in "read_in_order", "overwrite":
+        times = columns(built_in)[name], columns(clustered)[name]
+        yield Row(f"Redis Cluster's rate / built-in: {name}", *times, 0.5)

@@ -1,0 +1,55 @@
+# SPDX-License-Identifier: MIT
+"""Runs the sections that were asked for, and reports."""
+
+import argparse
+import os
+
+from harness import build, network, packages, qemu, stage
+from harness.guest import Guest
+from harness.server import Server
+from harness.shell import BUILD, say
+
+from . import access, programs, results
+from .lab import Lab, nbdkit
+
+SECTIONS = {
+    "patterns": access.against_nbd,
+    "programs": programs.real_programs,
+    "link": access.against_link,
+    "prefetch": access.prefetch,
+    "scale": access.scale,
+    "server": access.server_rate,
+    "cluster": access.cluster_store,
+    "heaps": programs.heaps,
+}
+
+
+def run(arguments: list[str]) -> int:
+    parser = argparse.ArgumentParser("run.sh bench")
+    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("sections", nargs="*", default=[*SECTIONS])
+    given = parser.parse_args(arguments)
+    if set(given.sections) - set(SECTIONS) or given.runs < 1:
+        parser.error(f"give at least one run, and sections of: {' '.join(SECTIONS)}")
+
+    packages.require(packages.BENCH)
+    kernel = stage.prepare_guest("6.12")
+    build.user("bench-programs", "build/tests/programs/puppet", "KSELFTEST=.")
+    machine = "KVM guest" if qemu.has_kvm() else "emulated guest"
+    rows = []
+    with Server(network.HOST) as server, nbdkit(network.HOST) as port:
+        with Guest(kernel, 2048) as guest:
+            lab = Lab(guest, server, port, given.runs)
+            for name in given.sections:
+                say(f"{name} ({machine}): median (range) of {given.runs} runs")
+                for row in SECTIONS[name](lab):
+                    print(row.line(), flush=True)
+                    rows.append(row)
+
+    about = {"machine": machine, "host_cpus": os.cpu_count(), "kernel": kernel.image.name}
+    results.write_json(rows, about, BUILD / "bench.json")
+    say(f"wrote {BUILD / 'bench.json'}")
+    if any(row.against_nbd for row in rows):
+        results.write_plot(rows, f"netmalloc, {machine}", BUILD / "bench.png")
+        say(f"wrote {BUILD / 'bench.png'}")
+    return 0

@@ -1,0 +1,77 @@
+# SPDX-License-Identifier: MIT
+"""Packages and make install, used from outside the checkout."""
+
+import shutil
+
+import pytest
+
+from harness import kernels
+from harness.guest import quote
+from harness.shell import BUILD, ROOT, run
+
+pytestmark = pytest.mark.latest
+VERSION = (ROOT / "VERSION").read_text().strip()
+
+
+def main_job(rig):
+    """With nothing but what was installed: load, compile, page, unload."""
+    shutil.copy(ROOT / "examples/two_pages.c", rig.guest.share)
+    server = rig.guest.start("exec netmalloc-server -p 7000")
+    assert server.until(lambda: "listening" in server.err, 100)
+    output = rig.run(
+        f"set -e; cd {quote(rig.guest.share)}; netmalloc load localhost:7000;"
+        " cc two_pages.c $(pkg-config --cflags --libs netmalloc) -o /tmp/two_pages;"
+        " /tmp/two_pages; seq 50000 | netmalloc run --local 256K -- sort -rn | sed -n 1p;"
+        " netmalloc --version; netmalloc-server --version;"
+        " cat /sys/module/netmalloc/version; pkg-config --modversion netmalloc-heap;"
+        " netmalloc unload"
+    )
+    assert 'read  "page 3"   local 2, on the server 2, sent 4, fetched 4\n50000\n' in output
+    assert output.count(VERSION) == 4
+    server.signal(15)
+    server.check()
+
+
+@pytest.fixture(scope="module")
+def packages():
+    run("make", "deb", cwd=ROOT)
+    return sorted(path for path in (BUILD / "deb").glob("*.deb") if "dbgsym" not in path.name)
+
+
+def test_the_packages_are_lintian_clean(packages):
+    assert len(packages) == 6
+    assert run("lintian", "--fail-on", "error,warning", *packages) == ""
+
+
+def test_the_packages(rig, packages):
+    rig.reboot(megabytes=2048)
+    rig.unload()
+    other = kernels.get("6.1").headers
+    release = other.name.removeprefix("linux-headers-")
+    for package in packages:
+        shutil.copy(package, rig.guest.share)
+    rig.run(f"mkdir -p /lib/modules/{release}; ln -sfn {quote(other)} /lib/modules/{release}/build")
+    rig.run(f"cd {quote(rig.guest.share)}; dpkg --no-triggers -i *.deb; ldconfig", 1800)
+    rig.run(f"dkms install netmalloc/{VERSION} -k {release}", 1800)
+    built = rig.run(f"modinfo -F vermagic /lib/modules/{release}/updates/dkms/netmalloc.ko")
+    assert built.startswith(release)
+
+    rig.install_module()
+    main_job(rig)
+    assert "netmalloc_heap" in rig.run("ls /usr/share/man/man3/netmalloc_heap_of.3*")
+    rig.run("dpkg --no-triggers --purge " + quote(*(p.name.split("_")[0] for p in packages)))
+    left = "/usr/bin /usr/share /usr/src /usr/include /usr/lib/x86_64-linux-gnu /var/lib/dkms /etc/default"
+    assert rig.run(f"find {left} /lib/modules/{release}/updates/* -maxdepth 1 -name '*netmalloc*' 2>/dev/null; true") == ""
+
+
+def test_make_install_from_a_clone(rig, tmp_path):
+    run("git", "clone", f"file://{ROOT}", tmp_path / "clone")
+    rig.reboot()
+    rig.unload()
+    staged = rig.guest.share / "staged"
+    places = f"DESTDIR={staged}", f"KDIR={rig.kernel.headers}"
+    run("make", "-j2", "install", *places, cwd=tmp_path / "clone")
+    shutil.rmtree(tmp_path / "clone")
+    rig.run(f"cp -a {quote(staged)}/usr/local /usr && ldconfig")
+    rig.install_module(next(staged.glob("lib/modules/*/updates/netmalloc.ko")))
+    main_job(rig)

@@ -1,0 +1,72 @@
+# SPDX-License-Identifier: MIT
+"""The manual keeps up with the product. None of this needs a guest."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+
+from harness.shell import BUILD, ROOT, run
+
+VERSION = (ROOT / "VERSION").read_text().strip()
+COMMANDS = "run load unload doctor stat sweep trace plot".split()
+PROGRAMS = [([BUILD / "netmalloc", name], "netmalloc.1") for name in COMMANDS]
+PROGRAMS.append(([sys.executable, ROOT / "server/server.py"], "netmalloc-server.8"))
+
+
+def manual(page):
+    return (ROOT / "man" / page).read_text().replace("\\-", "-")
+
+
+@pytest.mark.parametrize("command,page", PROGRAMS, ids=[*COMMANDS, "server"])
+def test_help_version_and_options(command, page):
+    assert VERSION in run(*command, "--version")
+    options = set(re.findall(r"--[a-z][a-z-]+", run(*command, "--help")))
+    assert {option for option in options if option not in manual(page)} == set()
+
+
+def test_every_function_and_parameter_has_its_page():
+    for name in "netmalloc", "netmalloc_heap":
+        symbols = run("nm", "-D", BUILD / f"lib{name.replace('_', '-')}.so")
+        exported = re.findall(r" T (net\w+)@@NETMALLOC", symbols)
+        listed = manual(f"{name}.3").split(".SH NAME\n")[1].split(" - ")[0].split(", ")
+        assert set(exported) | {name} == set(listed) and len(exported) >= 8
+    source = (ROOT / "module/netmalloc.c").read_text()
+    parameters = re.findall(r"MODULE_PARM_DESC\(\s*(\w+)", source)
+    assert parameters == re.findall(r"\.TP\n\.B (\w+)\n", manual("netmalloc.4"))
+
+
+def test_completion():
+    def complete(*words):
+        script = '. "$0"; COMP_WORDS=("$@"); COMP_CWORD=$(($# - 1)); _netmalloc "$1"'
+        script += '; echo "${COMPREPLY[@]}"'
+        file = ROOT / "packaging/netmalloc.bash"
+        return run("bash", "-c", script, file, BUILD / "netmalloc", *words).split()
+
+    assert complete("s") == ["stat", "sweep"]
+    assert complete("run", "--") == ["--local", "--stats"]
+
+
+def test_the_service_is_hardened():
+    unit = ROOT / "debian/netmalloc-server.service"
+    report = run("systemd-analyze", "security", "--offline=yes", unit)
+    assert float(re.search(r"level for \S+ ([\d.]+)", report)[1]) < 2
+
+
+@pytest.mark.parametrize(
+    "contents,cause",
+    [
+        (b"", "neither a trace nor"),
+        (b"NMTRACE\0\1", "cut short"),
+        (b"NMTRACE\0\2\0\0\0\x20" + bytes(51), "version 2"),
+        (b"NMTRACE\0\1\0\0\0\x20" + bytes(19), "no faults"),
+        (b"local_percent;slowdown\n10;1,5\n", "line 2 needs numbers"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_plot_names_what_is_wrong(tmp_path, contents, cause):
+    (tmp_path / "input").write_bytes(contents)
+    command = [BUILD / "netmalloc", "plot", tmp_path / "input"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 1 and cause in done.stderr
