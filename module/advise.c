@@ -6,7 +6,6 @@
 #include <linux/sched/signal.h>
 
 #include "pager_internal.h"
-#include "params.h"
 
 struct job {
 	struct nm_pager *pager;
@@ -143,7 +142,7 @@ static int evict_step(struct job *job)
 			job->transfer = nm_transfer_get(frame->transfer);
 			break;
 		}
-		frame->proven = false;
+		frame->entrance = NM_PROBATION;
 		nm_frame_move(pager, frame, NM_MOVING);
 		frames[count++] = frame;
 	}
@@ -174,6 +173,7 @@ static int settle_step(struct job *job)
 			break;
 	}
 	job->next = entry ? index : job->end;
+	nm_drop_spares(pager);
 	nm_unlock(pager);
 	return 0;
 }

@@ -281,7 +281,7 @@ unsigned int nm_evict(struct nm_pager *pager, long count, bool mm_locked)
 		if (!node)
 			break;
 		frame = container_of(node, struct nm_frame, node);
-		frame->proven = false;
+		frame->entrance = NM_PROBATION;
 		node->queue = NM_MOVING;
 		pager->length[NM_MOVING]++;
 		if (nm_frame_pinned(frame))

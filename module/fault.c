@@ -5,6 +5,7 @@
  */
 #include <linux/sched/coredump.h>
 #include <linux/sched/signal.h>
+#include <linux/sched/stat.h>
 
 #include "pager_internal.h"
 
@@ -13,7 +14,8 @@
 /* A killed thread still updates its robust futexes, but must not linger. */
 #define DYING_PATIENCE (HZ / 4)
 /* Evicting this many takes less time than a round trip. */
-#define SHADOW_BATCH 16
+#define SHADOW_BATCH 8
+#define MAX_POLL_NS (500ULL * NSEC_PER_USEC)
 
 enum step {
 	MAPPED,
@@ -89,9 +91,9 @@ static enum step bring(struct fault *fault)
 	fault->transfer = nm_make_room(fault->pager);
 	if (fault->transfer)
 		return NEEDS_TRANSFER;
-	if (!fault->spare)
+	page = fault->spare ?: nm_page_reuse(fault->pager);
+	if (!page)
 		return NEEDS_PAGE;
-	page = fault->spare;
 	fault->spare = NULL;
 	return nm_frame_bring(fault->pager, fault->index, page, true) ?
 		       NEEDS_MEMORY :
@@ -168,7 +170,8 @@ static enum step get_spare(struct fault *fault)
 static enum step attempt(struct fault *fault)
 {
 	struct nm_pager *pager = fault->pager;
-	bool due, needs_page = !nm_frame_at(pager, fault->index);
+	bool due, needs_page = !fault->spare && !READ_ONCE(pager->spare_count) &&
+			       !nm_frame_at(pager, fault->index);
 	enum step step;
 
 	do {
@@ -178,6 +181,9 @@ static enum step attempt(struct fault *fault)
 		nm_lock(pager);
 		step = advance(fault);
 		due = nm_needs_tending(pager);
+		if (step == NEEDS_TRANSFER && !fault->faulter->waiting_since &&
+		    !READ_ONCE(fault->transfer->answered.done))
+			fault->faulter->waiting_since = ktime_get_ns();
 		nm_unlock(pager);
 		needs_page = !fault->spare;
 	} while (step == NEEDS_PAGE);
@@ -195,8 +201,8 @@ static enum step attempt(struct fault *fault)
 	/* Time that would be spent waiting is free, and needs no other CPU. */
 	if (due) {
 		nm_lock(pager);
-		if (step == NEEDS_TRANSFER)
-			nm_tend_window(pager, true, SHADOW_BATCH);
+		if (step == NEEDS_TRANSFER || !fault->faulter->plan.map)
+			nm_tend_window(pager, true, step == MAPPED ? 0 : SHADOW_BATCH);
 		if (nm_needs_tending(pager))
 			nm_kick(pager);
 		nm_unlock(pager);
@@ -235,6 +241,24 @@ static bool carries(const struct nm_transfer *transfer, unsigned long address)
 	return false;
 }
 
+/*
+ * Sleeping costs two context switches and a second pass through the fault path.
+ * On a fast link, and a CPU that nobody else wants, spinning is cheaper.
+ */
+static void poll_briefly(struct fault *fault)
+{
+	u64 usual = READ_ONCE(fault->pager->round_trip_ns);
+	u64 deadline = ktime_get_ns() + min(2 * usual, MAX_POLL_NS);
+
+	if (usual > MAX_POLL_NS)
+		return;
+	while (!READ_ONCE(fault->transfer->answered.done) &&
+	       single_task_running() && !need_resched() &&
+	       !mmap_lock_is_contended(fault->pager->mm) &&
+	       ktime_get_ns() < deadline)
+		cpu_relax();
+}
+
 /* Returns false if the wait was cut short. */
 static bool wait_for_transfer(struct fault *fault, bool restartable)
 {
@@ -242,9 +266,6 @@ static bool wait_for_transfer(struct fault *fault, bool restartable)
 	struct nm_faulter *faulter = fault->faulter;
 	int error;
 
-	if (faulter && !faulter->waiting_since &&
-	    !completion_done(&transfer->answered))
-		faulter->waiting_since = ktime_get_ns();
 	if (!sleep_on(transfer, restartable))
 		return false;
 
@@ -267,6 +288,8 @@ static vm_fault_t pause(struct fault *fault)
 
 	if (unlock && (flags & FAULT_FLAG_RETRY_NOWAIT))
 		goto out;
+	if (fault->transfer && fault->transfer->request.urgent)
+		poll_briefly(fault);
 	if (fault->transfer && completion_done(&fault->transfer->answered))
 		unlock = false;
 	if (unlock)

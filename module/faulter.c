@@ -106,7 +106,8 @@ void nm_faulter_hold(struct nm_pager *pager, struct nm_faulter *faulter,
 	/* These are in no danger, and would only be parked again. */
 	if (frame->node.queue >= NM_HELD)
 		return;
-	frame->proven |= frame->node.queue == NM_MAIN;
+	if (frame->node.queue == NM_MAIN)
+		frame->entrance = NM_MAIN;
 	nm_frame_move(pager, frame, NM_HELD);
 	list_add_tail(&frame->node.link, &faulter->held);
 	hold_at_most(pager, faulter, faulter->need);

@@ -56,7 +56,7 @@ static int share_frame(struct nm_pager *child, struct nm_pager *parent,
 	}
 	twin->dirty = dirty;
 	twin->epoch = frame->epoch;
-	twin->proven = frame->node.queue == NM_MAIN;
+	twin->entrance = frame->node.queue == NM_MAIN ? NM_MAIN : NM_PROBATION;
 	nm_frame_requeue(child, twin);
 	return 0;
 }

@@ -6,6 +6,10 @@
 
 #include "pager_internal.h"
 
+#define MAX_SPARES (4UL * NM_BATCH)
+/* In page->private: it has old contents, even where the kernel clears pages. */
+#define USED 1
+
 static struct kmem_cache *frame_cache;
 
 int nm_frames_init(void)
@@ -26,6 +30,39 @@ struct page *nm_page_alloc(bool insist)
 {
 	return alloc_page(GFP_HIGHUSER | __GFP_ACCOUNT | __GFP_NOWARN |
 			  (insist ? 0 : __GFP_NORETRY));
+}
+
+/* An evicted page is charged already, and a read need not clear it. */
+static void recycle(struct nm_pager *pager, struct page *page)
+{
+	if (page_count(page) > 1 || !pager->busy_threads ||
+	    pager->ceiling != NM_MAX_WINDOW ||
+	    pager->spare_count >= MAX_SPARES ||
+	    (long)pager->spare_count >= nm_room(pager)) {
+		put_page(page);
+		return;
+	}
+	set_page_private(page, USED);
+	list_add(&page->lru, &pager->spares);
+	pager->spare_count++;
+}
+
+struct page *nm_page_reuse(struct nm_pager *pager)
+{
+	struct page *page = list_first_entry_or_null(&pager->spares, struct page, lru);
+
+	lockdep_assert_held(&pager->lock);
+	if (page) {
+		list_del(&page->lru);
+		pager->spare_count--;
+	}
+	return page;
+}
+
+void nm_drop_spares(struct nm_pager *pager)
+{
+	while (pager->spare_count)
+		put_page(nm_page_reuse(pager));
 }
 
 static void unlink_frame(struct nm_pager *pager, struct nm_frame *frame)
@@ -60,7 +97,7 @@ void nm_frame_requeue(struct nm_pager *pager, struct nm_frame *frame)
 		return;
 	}
 	unlink_frame(pager, frame);
-	nm_replacer_add(&pager->policy, &frame->node, frame->proven);
+	nm_replacer_add(&pager->policy, &frame->node, frame->entrance);
 }
 
 /*
@@ -109,10 +146,11 @@ int nm_frame_bring(struct nm_pager *pager, pgoff_t index, struct page *page,
 		return -ENOMEM;
 	}
 	copy = frame->copy;
-	frame->proven =
-		urgent && copy &&
-		nm_replacer_recalls(&pager->policy,
-				    copy->evicted_at[index % NM_SLOTS]);
+	frame->entrance = urgent ? NM_RECENT : NM_FRESH;
+	if (urgent && copy &&
+	    nm_replacer_recalls(&pager->policy,
+				copy->evicted_at[index % NM_SLOTS]))
+		frame->entrance = NM_MAIN;
 	if (nm_is_stored(copy, index)) {
 		if (nm_transfer_add(pager, frame, STORAGE_LOAD, urgent)) {
 			nm_frame_free(pager, frame, true);
@@ -124,7 +162,7 @@ int nm_frame_bring(struct nm_pager *pager, pgoff_t index, struct page *page,
 	if (copy)
 		memset64(page_address(page), nm_slot_seal(copy, index)->sum,
 			 PAGE_SIZE / sizeof(u64));
-	else if (!want_init_on_alloc(GFP_HIGHUSER))
+	else if (page_private(page) == USED || !want_init_on_alloc(GFP_HIGHUSER))
 		clear_highpage(page);
 	nm_frame_requeue(pager, frame);
 	return 0;
@@ -160,7 +198,10 @@ void nm_frame_free(struct nm_pager *pager, struct nm_frame *frame, bool keep)
 		page_folio(frame->page)->mapping = NULL;
 		unlock_page(frame->page);
 	}
-	put_page(frame->page);
+	if (keep && frame->frozen)
+		recycle(pager, frame->page);
+	else
+		put_page(frame->page);
 	kmem_cache_free(frame_cache, frame);
 }
 
@@ -226,6 +267,7 @@ bool nm_frame_thaw(struct nm_pager *pager, struct nm_frame *frame,
 	if (!frame->frozen)
 		return true;
 	if (page_count(frame->page) > 1) {
+		*spare = *spare ?: nm_page_reuse(pager);
 		if (!*spare)
 			return false;
 		copy_highpage(*spare, frame->page);

@@ -275,7 +275,6 @@ int generic_free(unsigned long address)
 {
 	struct nm_space *space = nm_space_find(current->mm);
 	struct nm_region *region, *hole;
-	unsigned long end;
 	bool empty;
 
 	if (!address || !space)
@@ -287,13 +286,11 @@ int generic_free(unsigned long address)
 		mutex_unlock(&space->lock);
 		return -EINVAL;
 	}
-	end = address + region->size;
-	count_region(space, -1, address - end);
+	count_region(space, -1, -(long)region->size);
 	hole = nm_region_release(&space->regions, region);
-	/* Of the region's pages, those that no live neighbour shares. */
-	nm_pager_discard(space->pager,
-			 max(PFN_DOWN(address), PFN_UP(hole->start)),
-			 min(PFN_UP(end), PFN_DOWN(hole->start + hole->size)));
+	/* Read-ahead may have gone past the region, so take all the hole's. */
+	nm_pager_discard(space->pager, PFN_UP(hole->start),
+			 PFN_DOWN(hole->start + hole->size));
 	empty = !hole->pool->live;
 	mutex_unlock(&space->lock);
 

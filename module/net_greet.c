@@ -2,9 +2,8 @@
 /* From an address to a connection whose server is known to be the right one. */
 #include <crypto/algapi.h>
 #include <crypto/hash.h>
-#include <linux/kernel_read_file.h>
+#include <linux/file.h>
 #include <linux/tcp.h>
-#include <linux/vmalloc.h>
 
 #include "compat.h"
 #include "net.h"
@@ -26,43 +25,50 @@ struct attempt {
 	struct nm_wire_welcome welcome;
 };
 
+/* Not kernel_read_file(): it has no purpose for us to name, and LSMs warn. */
+static ssize_t read_key(const char *path, u8 *key)
+{
+	struct file *file = filp_open(path, O_RDONLY | O_NONBLOCK, 0);
+	ssize_t size = -EINVAL;
+	loff_t position = 0;
+
+	if (IS_ERR(file))
+		return PTR_ERR(file);
+	if (S_ISREG(file_inode(file)->i_mode) && file->f_op->read_iter)
+		size = kernel_read(file, key, MAX_KEY + 1, &position);
+	fput(file);
+	return size;
+}
+
+static int set_key(struct nm_link *link, const u8 *key, size_t size)
+{
+	struct crypto_shash *hmac = crypto_alloc_shash("hmac(sha256)", 0, 0);
+
+	if (IS_ERR(hmac))
+		return PTR_ERR(hmac);
+	link->key = hmac;
+	return crypto_shash_setkey(hmac, key, size);
+}
+
 int nm_load_key(struct nm_link *link, const char *path)
 {
-	const char *wrong = NULL;
-	struct crypto_shash *hmac;
-	void *contents = NULL;
-	ssize_t size, used;
-	const u8 *key;
-	int error;
+	u8 *key = kmalloc(MAX_KEY + 1, GFP_KERNEL);
+	ssize_t size = key ? read_key(path, key) : -ENOMEM, used = size;
+	const char *wrong = "HMAC-SHA256 is not available";
+	int error = size < 0 ? size : -EINVAL;
 
-	size = kernel_read_file_from_path(path, 0, &contents, MAX_KEY, NULL,
-					  READING_UNKNOWN);
-	key = contents;
-	for (used = size; used > 0; used--)
-		if (key[used - 1] != '\n' && key[used - 1] != '\r')
-			break;
-
-	error = size < 0 ? size : -EINVAL;
-	if (size == -EFBIG)
-		wrong = "a key has at most " __stringify(MAX_KEY) " bytes";
-	else if (size < 0 && size != -EINVAL)
+	while (used > 0 && (key[used - 1] == '\n' || key[used - 1] == '\r'))
+		used--;
+	if (size < 0)
 		wrong = "cannot read the file";
+	else if (size > MAX_KEY)
+		wrong = "a key has at most " __stringify(MAX_KEY) " bytes";
 	else if (used < MIN_KEY)
-		wrong = "a key is a file of at least " __stringify(MIN_KEY) " bytes";
-
-	if (!wrong) {
-		hmac = crypto_alloc_shash("hmac(sha256)", 0, 0);
-		error = PTR_ERR_OR_ZERO(hmac);
-		if (!error) {
-			link->key = hmac;
-			error = crypto_shash_setkey(hmac, key, used);
-		}
-		if (error)
-			wrong = "HMAC-SHA256 is not available";
-	}
-	if (size > 0)
-		kvfree_sensitive(contents, size);
-	if (wrong)
+		wrong = "a key has at least " __stringify(MIN_KEY) " bytes";
+	else
+		error = set_key(link, key, used);
+	kfree_sensitive(key);
+	if (error)
 		pr_err("key_file=%*pE: %s (%pe)\n", (int)strlen(path), path,
 		       wrong, ERR_PTR(error));
 	return error;

@@ -5,7 +5,6 @@
 #include <linux/sched/mm.h>
 
 #include "pager_internal.h"
-#include "params.h"
 
 static struct workqueue_struct *workers;
 
@@ -93,6 +92,8 @@ static void tick(struct work_struct *work)
 
 	nm_lock(pager);
 	nm_faulters_expire(pager, false);
+	if (!pager->busy_threads)
+		nm_drop_spares(pager);
 	nm_retry_stuck(pager);
 	nm_raise_ceiling(pager);
 	if (nm_needs_tending(pager) || !list_empty(&pager->transfers))
@@ -181,6 +182,7 @@ struct nm_pager *nm_pager_new(struct mm_struct *mm, struct inode *file_inode,
 	nm_replacer_init(&pager->policy, NM_MIN_WINDOW);
 	for (i = 0; i < NM_PLACES; i++)
 		INIT_LIST_HEAD(&pager->lists[i]);
+	INIT_LIST_HEAD(&pager->spares);
 	INIT_LIST_HEAD(&pager->transfers);
 	INIT_LIST_HEAD(&pager->outbox);
 	return pager;
@@ -204,6 +206,7 @@ void nm_pager_free(struct nm_pager *pager)
 {
 	nm_lock(pager);
 	nm_faulters_expire(pager, true);
+	nm_drop_spares(pager);
 	pager->dead = true;
 	nm_shrinker_withdraw(pager);
 	nm_unlock(pager);

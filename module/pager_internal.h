@@ -48,6 +48,7 @@
 
 #include "extent.h"
 #include "pager.h"
+#include "params.h"
 #include "prefetch.h"
 #include "replace.h"
 #include "store.h"
@@ -81,9 +82,9 @@ struct nm_frame {
 	struct nm_transfer *transfer;
 	u32 epoch; /* the store's, when @copy was known to be there */
 	u8 state;
+	u8 entrance; /* the queue by which it joins the policy */
 	bool dirty : 1; /* the page's own flag may be set instead */
 	bool frozen : 1;
-	bool proven : 1; /* it goes to the policy's main queue */
 	bool guessed : 1; /* prefetched, and not yet mapped */
 	bool unsaved : 1; /* its latest write has not been acknowledged */
 };
@@ -99,6 +100,7 @@ struct nm_transfer {
 	bool finished;
 	int error;
 	u32 capacity, epoch;
+	u64 started_ns;
 	struct nm_extent **extents; /* it holds each page's slot */
 };
 
@@ -149,6 +151,9 @@ struct nm_pager {
 	unsigned long ceiling; /* below the window while memory is short */
 	unsigned long resident, saving, needed;
 	struct nm_replacer policy;
+	struct list_head spares; /* evicted pages, to be used again */
+	unsigned long spare_count;
+	u64 round_trip_ns; /* a running average; needs no lock */
 	struct list_head lists[NM_PLACES]; /* for NM_KEPT and above */
 	unsigned long length[NM_PLACES];
 
@@ -190,6 +195,8 @@ void nm_charge_end(struct mem_cgroup *outer);
 int nm_frames_init(void);
 void nm_frames_exit(void);
 struct page *nm_page_alloc(bool insist);
+struct page *nm_page_reuse(struct nm_pager *pager);
+void nm_drop_spares(struct nm_pager *pager);
 struct nm_frame *nm_frame_new(struct nm_pager *pager, pgoff_t index,
 			      struct page *page);
 int nm_frame_bring(struct nm_pager *pager, pgoff_t index, struct page *page,

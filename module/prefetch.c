@@ -12,6 +12,7 @@
 
 #define VOTERS 4
 #define FIRST_DEPTH 4U
+#define SLACK 16
 
 static bool faulted_lately(const struct nm_prefetcher *state, long page)
 {
@@ -53,16 +54,22 @@ static long elect_stride(const struct nm_prefetcher *state, long page)
 	return 0;
 }
 
-static bool continues(const struct nm_stream *stream, long page)
+/*
+ * A scan faults next on the first page that we did not map: sooner if pages were
+ * late, and later if some were mapped already. Stray faults fall there too, so
+ * the longer a stream has been idle, the more exact a fault has to be.
+ */
+static bool continues(const struct nm_prefetcher *state,
+		      const struct nm_stream *stream, long page)
 {
 	long steps;
 
 	if (!stream->stride || (page - stream->last) % stream->stride)
 		return false;
-	/* Pages that were local anyway let a scan pass stream->next. */
 	steps = (page - stream->last) / stream->stride;
-	return steps > 0 &&
-	       (page - stream->next) / stream->stride <= (long)stream->depth;
+	if (state->faults - stream->used > NM_HISTORY)
+		return steps == stream->depth;
+	return steps > 0 && steps <= stream->depth + SLACK;
 }
 
 static struct nm_stream *start_stream(struct nm_prefetcher *state, long page,
@@ -74,6 +81,11 @@ static struct nm_stream *start_stream(struct nm_prefetcher *state, long page,
 	for (i = 1; i < NM_STREAMS; i++)
 		if (state->streams[i].used < oldest->used)
 			oldest = &state->streams[i];
+	/* Its voters are spent, or they would elect strides across laps. */
+	for (i = 0; i < NM_HISTORY; i++)
+		if ((page - state->history[i]) % stride == 0 &&
+		    (unsigned long)((page - state->history[i]) / stride) <= VOTERS)
+			state->history[i] = 0;
 	*oldest = (struct nm_stream){ .stride = stride,
 				      .next = page + stride,
 				      .depth = FIRST_DEPTH };
@@ -88,7 +100,7 @@ static struct nm_stream *follow(struct nm_prefetcher *state, long page,
 
 	/* A scan may cross the track of an older one. */
 	for (i = 0; i < NM_STREAMS; i++)
-		if (continues(&state->streams[i], page) &&
+		if (continues(state, &state->streams[i], page) &&
 		    (!stream || state->streams[i].used > stream->used))
 			stream = &state->streams[i];
 	if (!stream)

@@ -40,6 +40,8 @@ static unsigned int fetch_batch(struct nm_pager *pager, pgoff_t first,
 	if (wanted && lacking > 0)
 		nm_evict(pager, lacking, true);
 	wanted = min(wanted, nm_room(pager));
+	while (spare_count < wanted && pager->spare_count)
+		spares[spare_count++] = nm_page_reuse(pager);
 	nm_unlock(pager);
 
 	while (spare_count < wanted &&
@@ -145,8 +147,10 @@ static void map_upwards(struct nm_pager *pager, struct vm_area_struct *vma,
 		    !nm_frame_thaw(pager, frame, &no_spare))
 			continue;
 		/* Its time as a fresh page counts from its first use. */
-		if (frame->node.queue <= NM_PROBATION)
+		if (frame->node.queue <= NM_PROBATION) {
+			frame->entrance = NM_FRESH;
 			nm_frame_requeue(pager, frame);
+		}
 		if (length == NM_BATCH || index != lowest + length) {
 			insert_run(vma, lowest, run, length);
 			lowest = index;

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Three queues, after 2Q and S3-FIFO. A scan passes through the first two and
- * leaves the main one alone. A page reaches the main queue by being used while
+ * After 2Q and S3-FIFO. A scan passes through probation, and leaves the main
+ * queue alone. A page reaches the main queue by being used while
  * on probation, or by coming back soon after its eviction; there it stays for
  * as long as each turn of the clock finds it used.
  *
@@ -13,6 +13,7 @@
 
 #define SMALL_WINDOW 32
 #define MAX_FRESH 2048UL
+#define MAX_RECENT 8UL
 #define MAX_SECOND_CHANCES 256
 #define STAMPS_PER_WINDOW 16
 
@@ -31,19 +32,23 @@ unsigned long nm_replacer_fresh_limit(const struct nm_replacer *policy)
 	return min(policy->window / 8, MAX_FRESH);
 }
 
-static void enqueue(struct nm_replacer *policy, struct nm_node *node,
-		    enum nm_queue queue)
+static unsigned long limit_of(const struct nm_replacer *policy,
+			      enum nm_queue queue)
 {
+	unsigned long limit = nm_replacer_fresh_limit(policy);
+
+	return queue == NM_RECENT ? min(limit, MAX_RECENT) : limit;
+}
+
+/* A page that nm_replacer_recalls() knew arrives in NM_MAIN. */
+void nm_replacer_add(struct nm_replacer *policy, struct nm_node *node,
+		     enum nm_queue queue)
+{
+	if (policy->window < SMALL_WINDOW)
+		queue = NM_PROBATION;
 	node->queue = queue;
 	list_add_tail(&node->link, &policy->queue[queue]);
 	policy->length[queue]++;
-}
-
-/* @proven: nm_replacer_recalls() knew the page. */
-void nm_replacer_add(struct nm_replacer *policy, struct nm_node *node,
-		     bool proven)
-{
-	enqueue(policy, node, proven ? NM_MAIN : NM_FRESH);
 }
 
 void nm_replacer_remove(struct nm_replacer *policy, struct nm_node *node)
@@ -61,40 +66,46 @@ static struct nm_node *dequeue(struct nm_replacer *policy, enum nm_queue queue)
 	return node;
 }
 
+static bool overflows(const struct nm_replacer *policy, enum nm_queue queue)
+{
+	unsigned long limit = limit_of(policy, queue);
+
+	return policy->length[queue] > limit + min(limit, 32UL);
+}
+
 /* True once there is enough work for nm_replacer_age() to make a batch. */
 bool nm_replacer_needs_ageing(const struct nm_replacer *policy)
 {
-	unsigned long limit = nm_replacer_fresh_limit(policy);
-
-	return policy->window >= SMALL_WINDOW &&
-	       policy->length[NM_FRESH] > limit + min(limit / 4, 32UL);
+	return overflows(policy, NM_FRESH) || overflows(policy, NM_RECENT);
 }
 
-/* Puts pages that are no longer fresh on probation, their use forgotten. */
+/* Puts pages that are no longer new on probation, their use forgotten. */
 void nm_replacer_age(struct nm_replacer *policy, nm_used_fn *used,
 		     void *context)
 {
 	unsigned int batch = 1024;
 	struct nm_node *node;
+	enum nm_queue queue;
 
-	while (policy->length[NM_FRESH] > nm_replacer_fresh_limit(policy) &&
-	       batch--) {
-		node = dequeue(policy, NM_FRESH);
-		used(node, context);
-		enqueue(policy, node, NM_PROBATION);
+	for (queue = NM_FRESH; queue < NM_PROBATION; queue++) {
+		for (; batch && policy->length[queue] > limit_of(policy, queue);
+		     batch--) {
+			node = dequeue(policy, queue);
+			used(node, context);
+			nm_replacer_add(policy, node, NM_PROBATION);
+		}
 	}
 }
 
 static enum nm_queue victim_queue(const struct nm_replacer *policy)
 {
-	if (policy->length[NM_PROBATION] > policy->window / 16)
-		return NM_PROBATION;
-	/* Behind a backlog of fresh pages, the main queue is not to blame. */
-	if (nm_replacer_needs_ageing(policy))
-		return policy->length[NM_PROBATION] ? NM_PROBATION : NM_FRESH;
-	if (policy->length[NM_MAIN])
+	/* Behind a backlog of new pages, the main queue is not to blame. */
+	if (policy->length[NM_MAIN] && !nm_replacer_needs_ageing(policy) &&
+	    policy->length[NM_PROBATION] <= policy->window / 16)
 		return NM_MAIN;
-	return policy->length[NM_PROBATION] ? NM_PROBATION : NM_FRESH;
+	if (policy->length[NM_PROBATION])
+		return NM_PROBATION;
+	return policy->length[NM_RECENT] ? NM_RECENT : NM_FRESH;
 }
 
 /* Takes the next victim off the queues. Returns NULL if they are empty. */
@@ -110,13 +121,13 @@ struct nm_node *nm_replacer_pick(struct nm_replacer *policy, nm_used_fn *used,
 		if (!policy->length[queue])
 			return NULL;
 		node = dequeue(policy, queue);
-		if (queue == NM_FRESH || policy->window < SMALL_WINDOW ||
+		if (queue < NM_PROBATION || policy->window < SMALL_WINDOW ||
 		    !used(node, context))
 			break;
 		/* Promotions end by themselves; the clock might not. */
 		if (queue == NM_MAIN && !chances--)
 			break;
-		enqueue(policy, node, NM_MAIN);
+		nm_replacer_add(policy, node, NM_MAIN);
 	}
 	policy->evictions++;
 	return node;

@@ -10,7 +10,9 @@
 #include <linux/types.h>
 
 enum nm_queue {
-	NM_FRESH, /* just arrived: use now says nothing about use later */
+	/* While a page is in one of the first two, its use does not count. */
+	NM_FRESH, /* read ahead, and waiting for its scan */
+	NM_RECENT, /* just faulted on */
 	NM_PROBATION, /* leaves unless it is used again */
 	NM_MAIN, /* was used again */
 	NM_QUEUES
@@ -35,7 +37,7 @@ typedef bool nm_used_fn(struct nm_node *node, void *context);
 void nm_replacer_init(struct nm_replacer *policy, unsigned long window);
 unsigned long nm_replacer_fresh_limit(const struct nm_replacer *policy);
 void nm_replacer_add(struct nm_replacer *policy, struct nm_node *node,
-		     bool proven);
+		     enum nm_queue queue);
 void nm_replacer_remove(struct nm_replacer *policy, struct nm_node *node);
 bool nm_replacer_needs_ageing(const struct nm_replacer *policy);
 void nm_replacer_age(struct nm_replacer *policy, nm_used_fn *used,

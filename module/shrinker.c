@@ -8,7 +8,6 @@
  */
 #include "compat.h"
 #include "pager_internal.h"
-#include "params.h"
 
 #define PATIENCE (HZ / 4)
 
@@ -118,6 +117,7 @@ void nm_lower_ceiling(struct nm_pager *pager, unsigned long pages)
 	lockdep_assert_held(&pager->lock);
 	if (!pages)
 		return;
+	nm_drop_spares(pager);
 	pages = clamp_t(long, staying - NM_MIN_WINDOW, 0, pages);
 	pager->ceiling = min_t(unsigned long, pager->ceiling,
 			       max_t(long, staying - pages, NM_MIN_WINDOW));

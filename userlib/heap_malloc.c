@@ -111,23 +111,16 @@ void free(void *ptr)
 
 void *calloc(size_t count, size_t size)
 {
-	size_t bytes, head, whole;
+	size_t bytes;
 	char *ptr;
 
 	if (__builtin_mul_overflow(count, size, &bytes))
 		return no_memory();
-	ptr = malloc(bytes);
-	if (!ptr || bytes < WIPE_SIZE || !nm_self.ready)
-		return ptr ? memset(ptr, 0, bytes) : NULL;
-
-	bytes = sallocx(ptr, 0);
-	head = -(uintptr_t)ptr % NM_PAGE;
-	whole = (bytes - head) / NM_PAGE * NM_PAGE;
-	if (!nm_wipe(current_heap(), ptr + head, whole))
-		whole = 0;
-	memset(ptr, 0, head);
-	memset(ptr + head + whole, 0, bytes - head - whole);
-	return ptr;
+	/* Once aligned, so large an object shares no page with another. */
+	ptr = bytes < WIPE_SIZE ? malloc(bytes) : valloc(bytes);
+	if (!ptr || (bytes >= WIPE_SIZE && nm_wipe(current_heap(), ptr, bytes)))
+		return ptr;
+	return memset(ptr, 0, bytes);
 }
 
 /* The object stays in its heap, whichever the thread is in. */

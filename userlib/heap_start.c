@@ -13,9 +13,8 @@
 #define MIN_SLACK (256L << 10)
 #define MAX_SLACK (8L << 20)
 
-/* Page-aligned large objects, and no memory kept after it has been purged. */
-const char *malloc_conf =
-	"cache_oblivious:false,narenas:1,dirty_decay_ms:1000,muzzy_decay_ms:0";
+/* Its own arena holds only metadata, and freed pages go within a second. */
+const char *malloc_conf = "narenas:1,dirty_decay_ms:1000,muzzy_decay_ms:0";
 
 static void *early_malloc(size_t size)
 {

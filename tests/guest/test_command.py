@@ -114,7 +114,7 @@ def test_stat(rig):
     odd = rig.guest.share / 'é"\\\n\udcff'
     odd.write_bytes((PROGRAMS / "puppet").read_bytes())
     odd.chmod(0o755)
-    puppet = rig.puppet(f"exec {quote(rig.guest.share)}/*\\\"* #")
+    puppet = rig.puppet(f"exec {quote(odd)} #")
     puppet.do("alloc 64", "fill 0 64 1", "check 0 64 1", "evict 0 64")
 
     def as_json(*options, prefix=""):

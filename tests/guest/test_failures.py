@@ -67,7 +67,7 @@ def test_a_page_is_kept_until_its_write_is_acknowledged(rig):
     puppet = rig.puppet().do("window 64", "alloc 8", "fill 0 8 1")
     proxy.tamper["up"] = lambda data: b""
     begin_waiting(rig, puppet, "evict 0 8")
-    assert puppet.answer(0.5) is None and puppet.counters()["resident"] == 8
+    assert puppet.answer(0.5) is None and puppet.counters()["stored"] == 0
     proxy.tamper.clear()
     proxy.cut()
     assert puppet.answer() == "ok"

@@ -32,7 +32,7 @@ with multiprocessing.Pool(2) as pool:
     print(pool.map(total, range(4)), data.sum())
 """
 BASH = """
-mapfile -t lines < <(head -n 12000 "$1")
+mapfile -t lines < <(head -n 1500 "$1")
 (lines[7]=changed; printf '%s\\n' "${lines[@]}" | md5sum)
 echo "$(echo "${lines[7]}" "$(echo "${#lines[@]}")")"
 """
@@ -42,7 +42,7 @@ echo "$(echo "${lines[7]}" "$(echo "${#lines[@]}")")"
 def text(rig):
     generator = random.Random(1)
     path = rig.guest.share / "text"
-    path.write_text("".join(generator.randbytes(50).hex() + "\n" for _ in range(30000)))
+    path.write_text("".join(generator.randbytes(400).hex() + "\n" for _ in range(4000)))
     return path
 
 
@@ -73,6 +73,7 @@ def test_same_output_in_a_quarter_of_the_heap(rig, text, kibibytes, command):
     job = rig.guest.start(f"{far} >/tmp/output && md5sum </tmp/output")
     held = most_held_during(rig, job)
     assert job.check().split()[0] == hashlib.md5(expected).hexdigest()
+    assert job.err == ""
     assert held * 4 >= 3 * kibibytes
 
 

@@ -141,7 +141,8 @@ TEST(a_heap_is_evicted_fetched_and_destroyed_as_a_whole)
 
 	stored = stats().stored;
 	ASSERT_EQ(0, netmalloc_heap_advise(one, NETMALLOC_EVICT));
-	ASSERT_EQ(stored + 256, stats().stored);
+	/* 257 if it does not begin at a page. */
+	ASSERT_EQ(stored + 256 + !!((uintptr_t)cold % PAGE), stats().stored);
 	ASSERT_EQ(0, netmalloc_heap_advise(one, NETMALLOC_WILLNEED));
 	ASSERT_EQ(stored, stats().stored);
 	ASSERT_TRUE(keeps(cold, MIB, 1));

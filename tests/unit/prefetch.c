@@ -49,6 +49,17 @@ TEST(any_constant_stride_is_found)
 	}
 }
 
+TEST(laps_that_start_side_by_side_keep_their_stride)
+{
+	for (long lap = 0; lap < 4; lap++) {
+		memset(local, 0, sizeof(local));
+		memset(mapped, 0, sizeof(mapped));
+		for (long i = 0; i < 2000; i++)
+			touch(1 + lap + 5 * i);
+	}
+	EXPECT_LE(fetched, 4 * (2000 + 2 * NM_MAX_DEPTH));
+}
+
 TEST(interleaved_streams_and_noise)
 {
 	uint64_t seed = 1;
@@ -66,6 +77,10 @@ TEST(random_access_fetches_little)
 {
 	uint64_t seed = 2;
 
+	/* The streams that these leave behind must not adopt stray faults. */
+	for (long i = 0; i < 4000; i++)
+		touch(1 + i % 4 * 900 + i / 8);
+	misses = fetched = 0;
 	for (long i = 0; i < 100000; i++) {
 		long page = 1 + (long)below(&seed, 4096);
 

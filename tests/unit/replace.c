@@ -42,7 +42,7 @@ static void touch(unsigned long index)
 	page->local = true;
 	page->node.index = index;
 	nm_replacer_add(&policy, &page->node,
-			page->left && nm_replacer_recalls(&policy, page->stamp));
+			page->left && nm_replacer_recalls(&policy, page->stamp) ? NM_MAIN : NM_RECENT);
 }
 
 static unsigned long sweep(unsigned long start, unsigned long count, int laps)
