@@ -102,7 +102,9 @@ def prefetch(lab: Lab) -> Iterator[Row]:
         yield Row(f"waits / pages fetched: {name}", waits, pages, at_most=0.05)
     extra, pages = table["random_reads.prefetched"], table["random_reads.pages_in"]
     yield Row("prefetched / pages fetched: random_reads", extra, pages, at_most=0.05)
-    yield Row("share of a hot set lost to a scan", table["hot_after_scan.lost"], at_most=0.05)
+    yield Row(
+        "share of a hot set lost to a scan", table["hot_after_scan.lost"], at_most=0.05
+    )
 
 
 def _bookkeeping(lab: Lab) -> float:
@@ -125,7 +127,9 @@ def scale(lab: Lab) -> Iterator[Row]:
         command = _patterns(mebibytes * 64, "read_in_order", mebibytes=mebibytes)
         return lab.figures(*command)["read_in_order"] / mebibytes
 
-    small, large = zip(*((per_page(MEBIBYTES), per_page(10 * MEBIBYTES)) for _ in lab.runs))
+    small, large = zip(
+        *((per_page(MEBIBYTES), per_page(10 * MEBIBYTES)) for _ in lab.runs)
+    )
     yield Row("time per page at ten times the data", [*large], [*small], at_most=1.2)
     yield Row("bookkeeping / bytes stored", [_bookkeeping(lab)], at_most=0.01)
     table = columns(lab.figures(PROGRAMS / "regions") for _ in lab.runs)
@@ -138,7 +142,9 @@ def server_rate(lab: Lab) -> Iterator[Row]:
         return parse(run(PROGRAMS / "link", kind, "127.0.0.1", str(port)))
 
     with Server("127.0.0.1") as server, nbdkit("127.0.0.1") as port:
-        pairs = [(measure("netmalloc", server.port), measure("nbd", port)) for _ in range(9)]
+        pairs = [
+            (measure("netmalloc", server.port), measure("nbd", port)) for _ in range(9)
+        ]
     ours, theirs = (columns(side) for side in zip(*pairs))
     for name in "read", "write":
         times = theirs[f"{name}_us"], ours[f"{name}_us"]

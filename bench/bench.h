@@ -1,5 +1,6 @@
 /* SPDX-License-Identifier: MIT */
-/* The programs here print "name value" lines, which the Python beside them reads. */
+/* The programs here print "name value" lines, which the Python beside them
+ * reads. */
 #pragma once
 #include <time.h>
 

@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: MIT
 /*
- * heaps plain|inside: the time of a malloc and a free, outside or inside a heap.
- * heaps processes|components: the CPU time of one 16-byte message.
- * The library is preloaded when it is wanted, so that "plain" can do without.
+ * heaps plain|inside: the time of a malloc and a free, outside or inside a
+ * heap. heaps processes|components: the CPU time of one 16-byte message. The
+ * library is preloaded when it is wanted, so that "plain" can do without.
  */
 #include <dlfcn.h>
 #include <sys/resource.h>
@@ -59,8 +59,10 @@ static void as_components(void)
 	struct netmalloc_heap *publisher, *subscriber;
 	uint64_t wire[2];
 
-	publisher = LOOK_UP(netmalloc_heap_create)("publisher", NETMALLOC_HEAP_ISOLATED);
-	subscriber = LOOK_UP(netmalloc_heap_create)("subscriber", NETMALLOC_HEAP_ISOLATED);
+	publisher = LOOK_UP(netmalloc_heap_create)("publisher",
+						   NETMALLOC_HEAP_ISOLATED);
+	subscriber = LOOK_UP(netmalloc_heap_create)("subscriber",
+						    NETMALLOC_HEAP_ISOLATED);
 	must(publisher && subscriber);
 	for (uint64_t i = 0; i < MESSAGES; i++) {
 		enter(publisher);
@@ -103,7 +105,8 @@ static void exchange(void (*run)(void))
 	used = seconds_by(CLOCK_PROCESS_CPUTIME_ID) - start;
 	getrusage(RUSAGE_CHILDREN, &child);
 	timeradd(&child.ru_utime, &child.ru_stime, &child.ru_utime);
-	used += (double)child.ru_utime.tv_sec + (double)child.ru_utime.tv_usec / 1e6;
+	used += (double)child.ru_utime.tv_sec +
+		(double)child.ru_utime.tv_usec / 1e6;
 	printf("ns %f\n", used * 1e9 / MESSAGES);
 }
 
@@ -111,7 +114,8 @@ int main(int argc, char **argv)
 {
 	must(argc == 2);
 	if (!strcmp(argv[1], "inside"))
-		must(!LOOK_UP(netmalloc_heap_enter)(LOOK_UP(netmalloc_heap_create)("heap", 0)));
+		must(!LOOK_UP(netmalloc_heap_enter)(
+			LOOK_UP(netmalloc_heap_create)("heap", 0)));
 	if (!strcmp(argv[1], "processes"))
 		exchange(as_processes);
 	else if (!strcmp(argv[1], "components"))

@@ -23,9 +23,11 @@ static void exchange(void *head, size_t head_size, size_t out, void *reply,
 	struct iovec request[] = { { head, head_size }, { data, out } };
 	struct iovec answer[] = { { reply, reply_size }, { data, in } };
 
-	must(sendmsg(sock, &(struct msghdr){ .msg_iov = request, .msg_iovlen = 2 }, 0) ==
-	     (ssize_t)(head_size + out));
-	must(recvmsg(sock, &(struct msghdr){ .msg_iov = answer, .msg_iovlen = 2 },
+	must(sendmsg(sock,
+		     &(struct msghdr){ .msg_iov = request, .msg_iovlen = 2 },
+		     0) == (ssize_t)(head_size + out));
+	must(recvmsg(sock,
+		     &(struct msghdr){ .msg_iov = answer, .msg_iovlen = 2 },
 		     MSG_WAITALL) == (ssize_t)(reply_size + in));
 }
 
@@ -41,7 +43,10 @@ static void greet_netmalloc(void)
 static void move_netmalloc(bool write, long first, long count)
 {
 	static uint64_t tag;
-	uint64_t request[3 + BATCH] = { !count ? 6 : write ? 1 : 2, ++tag, count };
+	uint64_t request[3 + BATCH] = { !count ? 6 :
+					write  ? 1 :
+						 2,
+					++tag, count };
 	uint16_t reply[12];
 
 	for (long i = 0; i < count; i++)
@@ -70,8 +75,8 @@ static void move_nbd(bool write, long first, long count)
 		uint32_t magic, type;
 		uint64_t cookie, offset;
 		uint32_t length;
-	} request = { htobe32(0x25609513), htobe32(write), 0, htobe64(first * PAGE),
-		      htobe32(count * PAGE) };
+	} request = { htobe32(0x25609513), htobe32(write), 0,
+		      htobe64(first * PAGE), htobe32(count * PAGE) };
 	uint32_t reply[4];
 
 	exchange(&request, sizeof(request), write ? count * PAGE : 0, reply,
@@ -89,13 +94,15 @@ int main(int argc, char **argv)
 	must(argc == 4 && inet_pton(AF_INET, argv[2], &address.sin_addr));
 	address.sin_port = htons(strtol(argv[3], NULL, 10));
 	sock = socket(AF_INET, SOCK_STREAM, 0);
-	must(!setsockopt(sock, IPPROTO_TCP, TCP_NODELAY, &(int){ 1 }, sizeof(int)));
+	must(!setsockopt(sock, IPPROTO_TCP, TCP_NODELAY, &(int){ 1 },
+			 sizeof(int)));
 	must(!connect(sock, (struct sockaddr *)&address, sizeof(address)));
 	move = strcmp(argv[1], "nbd") ? move_netmalloc : move_nbd;
 	(move == move_nbd ? greet_nbd : greet_netmalloc)();
 
 	fill(data, sizeof(data), 1);
-	/* The first pass has each server allocate its memory, and is not timed. */
+	/* The first pass has each server allocate its memory, and is not timed.
+	 */
 	for (int pass = 0; pass < 3; pass++) {
 		start = now();
 		for (long first = 0; first < PAGES; first += BATCH)

@@ -46,7 +46,11 @@ def run(arguments: list[str]) -> int:
                     print(row.line(), flush=True)
                     rows.append(row)
 
-    about = {"machine": machine, "host_cpus": os.cpu_count(), "kernel": kernel.image.name}
+    about = {
+        "machine": machine,
+        "host_cpus": os.cpu_count(),
+        "kernel": kernel.image.name,
+    }
     results.write_json(rows, about, BUILD / "bench.json")
     say(f"wrote {BUILD / 'bench.json'}")
     if any(row.against_nbd for row in rows):

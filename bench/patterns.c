@@ -58,7 +58,8 @@ static void two_streams(void)
 static void *scan_a_quarter(void *number)
 {
 	for (long i = 0; i < pages / 4; i++)
-		__atomic_add_fetch(&sum, read_page((long)number * pages / 4 + i),
+		__atomic_add_fetch(&sum,
+				   read_page((long)number * pages / 4 + i),
 				   __ATOMIC_RELAXED);
 	return NULL;
 }
@@ -100,8 +101,9 @@ static void hot_set(void)
 	uint64_t seed = 7;
 
 	for (int i = 0; i < 10 * RANDOM_ACCESSES; i++) {
-		long page = below(&seed, 10) ? hot_page(below(&seed, pages / 8)) :
-					       (long)below(&seed, pages);
+		long page = below(&seed, 10) ?
+				    hot_page(below(&seed, pages / 8)) :
+				    (long)below(&seed, pages);
 
 		sum += memory[page * WORDS + i % WORDS]++;
 	}
@@ -119,7 +121,8 @@ static void hot_after_scan(void)
 	before = stats().waits;
 	for (long i = 0; i < pages / 8; i++)
 		sum += read_page(hot_page(i));
-	printf("hot_after_scan.lost %f\n", 8.0 * (double)(stats().waits - before) / (double)pages);
+	printf("hot_after_scan.lost %f\n",
+	       8.0 * (double)(stats().waits - before) / (double)pages);
 }
 
 /* Each of these faults waits for exactly one page. */
@@ -149,11 +152,16 @@ static const struct {
 	const char *name;
 	void (*run)(void);
 } patterns[] = {
-#define PATTERN(name) { #name, name }
-	PATTERN(read_in_order),	 PATTERN(overwrite),	  PATTERN(stride_up),
-	PATTERN(stride_down),	 PATTERN(two_streams),	  PATTERN(thread_streams),
-	PATTERN(random_reads),	 PATTERN(random_threads), PATTERN(hot_set),
-	PATTERN(hot_after_scan), PATTERN(latency),
+#define PATTERN(name)       \
+	{                   \
+#name, name \
+	}
+	PATTERN(read_in_order), PATTERN(overwrite),
+	PATTERN(stride_up),	PATTERN(stride_down),
+	PATTERN(two_streams),	PATTERN(thread_streams),
+	PATTERN(random_reads),	PATTERN(random_threads),
+	PATTERN(hot_set),	PATTERN(hot_after_scan),
+	PATTERN(latency),
 };
 
 static void measure(const char *name, void (*run)(void))
@@ -174,8 +182,9 @@ static void measure(const char *name, void (*run)(void))
 			sum += read_page(page);
 	printf("%s.sum %lu\n", name, sum >> 16);
 	printf("%s.waits %llu\n%s.pages_in %llu\n%s.prefetched %llu\n", name,
-	       after.waits - before.waits, name, after.pages_in - before.pages_in,
-	       name, after.prefetched - before.prefetched);
+	       after.waits - before.waits, name,
+	       after.pages_in - before.pages_in, name,
+	       after.prefetched - before.prefetched);
 	fflush(stdout);
 }
 
@@ -185,11 +194,13 @@ int main(int argc, char **argv)
 	pages = strtol(argv[1], NULL, 0) * MIB / PAGE;
 	window = strtol(argv[2], NULL, 0);
 	must(!window || !netmalloc_set_window(window));
-	memory = window ? netmalloc(pages * PAGE) : aligned_alloc(PAGE, pages * PAGE);
+	memory = window ? netmalloc(pages * PAGE) :
+			  aligned_alloc(PAGE, pages * PAGE);
 	must(memory);
 	fill(memory, pages * PAGE, 1);
 	for (int i = 3; i < argc; i++)
-		for (size_t j = 0; j < sizeof(patterns) / sizeof(*patterns); j++)
+		for (size_t j = 0; j < sizeof(patterns) / sizeof(*patterns);
+		     j++)
 			if (!strcmp(argv[i], patterns[j].name))
 				measure(argv[i], patterns[j].run);
 	return 0;

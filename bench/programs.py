@@ -49,13 +49,17 @@ def _commands(lab: Lab) -> dict[str, str]:
     """Make the inputs. In each command, {far} goes before the program."""
     generator = random.Random(1)
     share = lab.guest.share
-    lines = (generator.randbytes(400).replace(b"\n", b" ") + b"\n" for _ in range(60000))
+    lines = (
+        generator.randbytes(400).replace(b"\n", b" ") + b"\n" for _ in range(60000)
+    )
     (share / "lines").write_bytes(b"".join(lines))
     (share / "noise").write_bytes(generator.randbytes(1 << 17) * 96)
     with (share / "commands").open("wb") as file:
         for key in range(8000):
             value = generator.randbytes(3000)
-            file.write(b"*3\r\n$3\r\nSET\r\n$5\r\n%05d\r\n$3000\r\n%s\r\n" % (key, value))
+            file.write(
+                b"*3\r\n$3\r\nSET\r\n$5\r\n%05d\r\n$3000\r\n%s\r\n" % (key, value)
+            )
         for _ in range(8000):
             file.write(b"GETRANGE %05d 2000 2010\r\n" % generator.randrange(8000))
     lab.guest.run(f"cp {quote(share)}/* /tmp")
@@ -80,7 +84,9 @@ class _Program:
 
     def time(self, prefix: str, limit: int = 0, cluster: int = 0) -> list[float]:
         """Return the run's time, or nothing if the OOM killer ended it."""
-        self.last = self._lab.confined(self._command.replace("{far}", prefix), limit, cluster)
+        self.last = self._lab.confined(
+            self._command.replace("{far}", prefix), limit, cluster
+        )
         if self.last.finished and self.last.output != self._expected:
             raise Failure(f"{self._name}: the results differ")
         return [self.last.seconds] if self.last.finished else []

@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: MIT
-/* The cost of a netfree and a netmalloc, at a thousand and a million regions. */
+/* The cost of a netfree and a netmalloc, at a thousand and a million regions.
+ */
 #include "bench.h"
 
 #define PAIRS 50000
@@ -17,7 +18,8 @@ static void measure(const char *name, long from, long count)
 	for (int i = 0; i < PAIRS; i++) {
 		void **slot = &live[below(&seed, count)];
 
-		must(!netfree(*slot) && (*slot = netmalloc(16 + below(&seed, 500))));
+		must(!netfree(*slot) &&
+		     (*slot = netmalloc(16 + below(&seed, 500))));
 	}
 	printf("%s %f\n", name, (now() - start) * 1e6 / PAIRS);
 }

@@ -17,7 +17,8 @@ static int try_connect(const struct addrinfo *address)
 	if (sock < 0)
 		return errno;
 	setsockopt(sock, SOL_SOCKET, SO_SNDTIMEO, &limit, sizeof(limit));
-	error = connect(sock, address->ai_addr, address->ai_addrlen) ? errno : 0;
+	error = connect(sock, address->ai_addr, address->ai_addrlen) ? errno :
+								       0;
 	close(sock);
 	return error == EINPROGRESS ? ETIMEDOUT : error;
 }
@@ -54,19 +55,22 @@ char *resolve_server(const char *server, const char **problem)
 	char *copy = text_of("%s", server), *host = copy, *result = NULL;
 	const char *port = split_port(&host);
 	char number[NI_MAXHOST];
-	int error = is_port(port) ? getaddrinfo(host, port, &hints, &list) : EAI_SERVICE;
+	int error = is_port(port) ? getaddrinfo(host, port, &hints, &list) :
+				    EAI_SERVICE;
 
-	*problem = error == EAI_SERVICE ? "the port must be a number from 1 to 65535" :
-					  gai_strerror(error);
+	*problem = error == EAI_SERVICE ?
+			   "the port must be a number from 1 to 65535" :
+			   gai_strerror(error);
 	if (!error) {
 		for (chosen = list; chosen && (error = try_connect(chosen));)
 			chosen = chosen->ai_next;
 		*problem = chosen ? NULL : strerror(error);
 		chosen = chosen ?: list;
-		getnameinfo(chosen->ai_addr, chosen->ai_addrlen, number, sizeof(number),
-			    NULL, 0, NI_NUMERICHOST);
-		result = chosen->ai_family == AF_INET6 ? text_of("[%s]:%s", number, port) :
-							 text_of("%s:%s", number, port);
+		getnameinfo(chosen->ai_addr, chosen->ai_addrlen, number,
+			    sizeof(number), NULL, 0, NI_NUMERICHOST);
+		result = chosen->ai_family == AF_INET6 ?
+				 text_of("[%s]:%s", number, port) :
+				 text_of("%s:%s", number, port);
 		freeaddrinfo(list);
 	}
 	free(copy);

@@ -26,7 +26,8 @@
 #define EXIT_USAGE 2
 
 #define HEAP_LIBRARY "libnetmalloc-heap.so.0"
-#define NOT_LOADED "the module is not loaded: run 'sudo netmalloc load HOST:PORT'"
+#define NOT_LOADED \
+	"the module is not loaded: run 'sudo netmalloc load HOST:PORT'"
 
 int run_command(int argc, char **argv);
 int load_command(int argc, char **argv);

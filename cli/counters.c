@@ -21,18 +21,22 @@ static void parse_line(char *value, struct counters *counters)
 		return;
 	if (!strcmp(name, "process")) {
 		counters->pid = strtol(value, &value, 10);
-		snprintf(counters->name, sizeof(counters->name), "%s", value + !!*value);
+		snprintf(counters->name, sizeof(counters->name), "%s",
+			 value + !!*value);
 	} else if (!strcmp(name, "state")) {
 		snprintf(counters->state, sizeof(counters->state), "%s", value);
 	} else if (!strcmp(name, "wait_us")) {
 		for (; *value && *n < MAX_BUCKETS; ++*n) {
-			counters->buckets[*n].below_us = strtoull(value, &value, 10);
-			counters->buckets[*n].waits = strtoull(value + !!*value, &value, 10);
+			counters->buckets[*n].below_us = strtoull(value, &value,
+								  10);
+			counters->buckets[*n].waits = strtoull(value + !!*value,
+							       &value, 10);
 		}
 	} else if (counters->count < MAX_COUNTERS) {
 		snprintf(counters->items[counters->count].name,
 			 sizeof(counters->items->name), "%s", name);
-		counters->items[counters->count++].value = strtoull(value, NULL, 10);
+		counters->items[counters->count++].value = strtoull(value, NULL,
+								    10);
 	}
 }
 
@@ -66,18 +70,20 @@ uint64_t counter(const struct counters *counters, const char *name)
 	return 0;
 }
 
-static uint64_t waits_in(const struct counters *now, const struct counters *before,
-			 size_t bucket)
+static uint64_t waits_in(const struct counters *now,
+			 const struct counters *before, size_t bucket)
 {
 	for (size_t i = 0; before && i < before->bucket_count; i++)
-		if (before->buckets[i].below_us == now->buckets[bucket].below_us)
-			return now->buckets[bucket].waits - before->buckets[i].waits;
+		if (before->buckets[i].below_us ==
+		    now->buckets[bucket].below_us)
+			return now->buckets[bucket].waits -
+			       before->buckets[i].waits;
 	return now->buckets[bucket].waits;
 }
 
 /* An upper bound in microseconds, for the waits since @before, or all. */
-uint64_t wait_percentile(const struct counters *now, const struct counters *before,
-			 unsigned int percent)
+uint64_t wait_percentile(const struct counters *now,
+			 const struct counters *before, unsigned int percent)
 {
 	uint64_t total = 0, seen = 0;
 

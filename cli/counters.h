@@ -26,7 +26,7 @@ void read_machine(struct counters *counters);
 bool next_process(char **text, struct counters *counters);
 char *read_processes(void);
 uint64_t counter(const struct counters *counters, const char *name);
-uint64_t wait_percentile(const struct counters *now, const struct counters *before,
-			 unsigned int percent);
+uint64_t wait_percentile(const struct counters *now,
+			 const struct counters *before, unsigned int percent);
 
 #endif

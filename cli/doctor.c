@@ -38,37 +38,45 @@ static void check_secure_boot(bool loaded)
 
 	if (file >= 0)
 		close(file);
-	if (!on && !file_has("/sys/module/module/parameters/sig_enforce", "Y") &&
+	if (!on &&
+	    !file_has("/sys/module/module/parameters/sig_enforce", "Y") &&
 	    !file_has("/sys/kernel/security/lockdown", "[integrity]") &&
 	    !file_has("/sys/kernel/security/lockdown", "[confidentiality]"))
 		report("Secure Boot", "off: modules need no signature", NULL);
 	else
 		report("Secure Boot", "the kernel takes only signed modules",
-		       loaded ? NULL :
-				"if loading says that the key was rejected, run 'sudo mokutil --import /var/lib/dkms/mok.pub' and reboot");
+		       loaded ?
+			       NULL :
+			       "if loading says that the key was rejected, run 'sudo mokutil --import /var/lib/dkms/mok.pub' and reboot");
 }
 
 static void check_unloaded(const char *server)
 {
-	char *built = find_beside_us("netmalloc.ko", (const char *[]){ "..", NULL });
+	char *built = find_beside_us("netmalloc.ko",
+				     (const char *[]){ "..", NULL });
 	const char *problem;
 	struct utsname system;
 	char text[PATH_MAX];
 
 	uname(&system);
-	snprintf(text, sizeof(text), "/lib/modules/%s/modules.dep", system.release);
+	snprintf(text, sizeof(text), "/lib/modules/%s/modules.dep",
+		 system.release);
 	if (built || file_has(text, "/netmalloc.ko"))
-		report("module", "not loaded", "run 'sudo netmalloc load HOST:PORT'");
+		report("module", "not loaded",
+		       "run 'sudo netmalloc load HOST:PORT'");
 	else
-		report("module", "not loaded, and not installed for this kernel",
+		report("module",
+		       "not loaded, and not installed for this kernel",
 		       "install this kernel's headers, then netmalloc-dkms or 'sudo make install'");
 	free(built);
 
 	free(resolve_server(server, &problem));
-	snprintf(text, sizeof(text), "%s: %s", server, problem ?: "accepts connections");
+	snprintf(text, sizeof(text), "%s: %s", server,
+		 problem ?: "accepts connections");
 	report("server", text,
-	       problem ? "start netmalloc-server there, with -l ADDRESS if it is another machine" :
-			 NULL);
+	       problem ?
+		       "start netmalloc-server there, with -l ADDRESS if it is another machine" :
+		       NULL);
 }
 
 static bool check_access(void)
@@ -79,16 +87,20 @@ static bool check_access(void)
 	if (address != -1)
 		syscall(NETMALLOC_NR_FREE, address);
 	report("system calls",
-	       refused ? "refused, so the library uses the device" : "available", NULL);
+	       refused ? "refused, so the library uses the device" :
+			 "available",
+	       NULL);
 	if (netmalloc_get_window() > 0) {
-		report("permissions", NETMALLOC_DEVICE " is open to this user", NULL);
+		report("permissions", NETMALLOC_DEVICE " is open to this user",
+		       NULL);
 		return true;
 	}
 	if (errno == ENOSYS)
 		report("permissions", NETMALLOC_DEVICE " is missing",
 		       "in a container, pass it in with --device " NETMALLOC_DEVICE);
 	else
-		report("permissions", NETMALLOC_DEVICE " is closed to this user",
+		report("permissions",
+		       NETMALLOC_DEVICE " is closed to this user",
 		       "run 'sudo chmod 666 " NETMALLOC_DEVICE "'");
 	return false;
 }
@@ -106,7 +118,8 @@ static int round_trip(void)
 		if (!page)
 			_exit(ENOMEM);
 		page[0] = 1;
-		_exit(netmalloc_advise((void *)page, PAGE, NETMALLOC_EVICT) || page[0] != 1);
+		_exit(netmalloc_advise((void *)page, PAGE, NETMALLOC_EVICT) ||
+		      page[0] != 1);
 	}
 	wait(&status);
 	return status;
@@ -119,15 +132,15 @@ static void check_store(void)
 	bool full = WIFEXITED(status) && WEXITSTATUS(status) == ENOMEM;
 	char text[PATH_MAX];
 
-	snprintf(text, sizeof(text), "%.*s: %s", server ? (int)strcspn(server, "\n") : 0,
-		 server ?: "",
+	snprintf(text, sizeof(text), "%.*s: %s",
+		 server ? (int)strcspn(server, "\n") : 0, server ?: "",
 		 !status ? "a page went there and back" :
 		 full	 ? "the store is full, or its backend is not loaded" :
 			   "no answer");
 	report("server", text,
 	       !status ? NULL :
-	       full    ? "end programs that use it, or give the server more --capacity" :
-			 "start netmalloc-server there, and check the network; see dmesg");
+	       full ? "end programs that use it, or give the server more --capacity" :
+		      "start netmalloc-server there, and check the network; see dmesg");
 	free(server);
 }
 
@@ -149,7 +162,8 @@ int doctor_command(int argc, char **argv)
 	check_secure_boot(loaded);
 	library = find_heap_library();
 	report("heap library", library ?: "not found",
-	       library ? NULL : "install libnetmalloc-heap0, or run 'make user'");
+	       library ? NULL :
+			 "install libnetmalloc-heap0, or run 'make user'");
 	free(library);
 	return !!problems;
 }

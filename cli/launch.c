@@ -38,7 +38,8 @@ static void preload(void)
 	if (!library)
 		errx(EXIT_OURS, "cannot find " HEAP_LIBRARY);
 	if (strpbrk(library, ":;$"))
-		errx(EXIT_OURS, "the dynamic linker cannot take the path %s", library);
+		errx(EXIT_OURS, "the dynamic linker cannot take the path %s",
+		     library);
 	/* LD_PRELOAD is split at spaces, and LD_LIBRARY_PATH is not. */
 	if (strchr(library, ' ')) {
 		*strrchr(library, '/') = '\0';
@@ -60,10 +61,12 @@ void prepare_launch(struct launch *launch)
 	if (netmalloc_get_window() < 0)
 		errx(EXIT_OURS, "%s",
 		     errno == ENOSYS ? NOT_LOADED :
-				       text_of(NETMALLOC_DEVICE ": %m; try 'netmalloc doctor'"));
+				       text_of(NETMALLOC_DEVICE
+					       ": %m; try 'netmalloc doctor'"));
 	probe = netmalloc(1);
 	if (!probe)
-		errx(EXIT_OURS, "the store is full or absent; try 'netmalloc doctor'");
+		errx(EXIT_OURS,
+		     "the store is full or absent; try 'netmalloc doctor'");
 	netfree(probe);
 	check_program(launch->command[0]);
 	if (!launch->window)
@@ -137,8 +140,11 @@ int supervise(struct launch *launch)
 	while (!waitpid(child, &status, WNOHANG)) {
 		/* What the terminal sends reaches the child by itself. */
 		if (sigtimedwait(&caught, &info,
-				 launch->poll ? &(struct timespec){ 0, POLL_NS } : NULL) > 0 &&
-		    info.si_code <= 0 && info.si_pid != child && info.si_pid != getpid())
+				 launch->poll ?
+					 &(struct timespec){ 0, POLL_NS } :
+					 NULL) > 0 &&
+		    info.si_code <= 0 && info.si_pid != child &&
+		    info.si_pid != getpid())
 			kill(child, info.si_signo);
 		if (launch->poll)
 			launch->poll(launch);

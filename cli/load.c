@@ -19,7 +19,8 @@ static char *server_parameter(char *servers)
 		return text_of("server=%s", servers);
 	}
 	while ((server = strsep(&servers, ","))) {
-		address = resolve_server(server + strspn(server, " "), &problem);
+		address = resolve_server(server + strspn(server, " "),
+					 &problem);
 		if (!address)
 			errx(1, "server '%s': %s", server, problem);
 		longer = text_of("%s%s%s", list, address, servers ? "," : "");
@@ -73,7 +74,8 @@ static bool modprobe(char **command)
 
 	errno = posix_spawnp(&child, "modprobe", NULL, NULL, command, environ);
 	if (errno == ENOENT)
-		errno = posix_spawn(&child, "/sbin/modprobe", NULL, NULL, command, environ);
+		errno = posix_spawn(&child, "/sbin/modprobe", NULL, NULL,
+				    command, environ);
 	if (errno)
 		err(1, "modprobe");
 	return waitpid(child, &status, 0) == child && !status;
@@ -89,7 +91,8 @@ static void repeat_log(int log)
 		record[length] = '\0';
 		text = strstr(record, ";netmalloc: ");
 		if (text && !strstr(text, "taint"))
-			fprintf(stderr, "%.*s\n", (int)strcspn(text + 1, "\n"), text + 1);
+			fprintf(stderr, "%.*s\n", (int)strcspn(text + 1, "\n"),
+				text + 1);
 	}
 }
 
@@ -106,7 +109,8 @@ int load_command(int argc, char **argv)
 	while (next_option(argc, argv, ":", options) != -1)
 		module = optarg;
 	if (!access(LOADED, F_OK))
-		errx(1, "the module is loaded already; 'netmalloc unload' first");
+		errx(1,
+		     "the module is loaded already; 'netmalloc unload' first");
 	if (geteuid())
 		errx(1, "loading a module needs root: use sudo");
 	command[0] = "modprobe";
@@ -117,7 +121,8 @@ int load_command(int argc, char **argv)
 
 	/* In a source tree, "make" leaves the module above us. */
 	if (!module)
-		module = find_beside_us("netmalloc.ko", (const char *[]){ "..", NULL });
+		module = find_beside_us("netmalloc.ko",
+					(const char *[]){ "..", NULL });
 	log = open("/dev/kmsg", O_RDONLY | O_NONBLOCK | O_CLOEXEC);
 	lseek(log, 0, SEEK_END);
 	loaded = module ? insert_file(module, command + 2) : modprobe(command);
@@ -137,7 +142,8 @@ int unload_command(int argc, char **argv)
 	if (!syscall(SYS_delete_module, "netmalloc", O_NONBLOCK))
 		return 0;
 	if (errno == EWOULDBLOCK)
-		errx(1, "the module is in use, by a backend or by processes that 'netmalloc stat' lists");
+		errx(1,
+		     "the module is in use, by a backend or by processes that 'netmalloc stat' lists");
 	if (errno == EPERM)
 		errx(1, "unloading a module needs root: use sudo");
 	err(1, "cannot unload the module");

@@ -13,15 +13,18 @@ static const struct command {
 	  "                the available memory or of the cgroup's limit)\n"
 	  "  --stats       print a summary at exit\n",
 	  run_command },
-	{ "load", "[--module FILE] [SERVER] [NAME=VALUE...]", "Load the module.",
+	{ "load", "[--module FILE] [SERVER] [NAME=VALUE...]",
+	  "Load the module.",
 	  "  SERVER         HOST[:PORT], several with commas, local or @BACKEND\n"
 	  "                 (default 127.0.0.1:12345)\n"
 	  "  NAME=VALUE     module parameters: see netmalloc(4)\n"
 	  "  --module FILE  load this file instead of the installed module\n",
 	  load_command },
 	{ "unload", "", "Unload the module.", "", unload_command },
-	{ "doctor", "[SERVER]", "Check the set-up, and say what to do about it.",
-	  "  SERVER  the server to try if the module is not loaded\n", doctor_command },
+	{ "doctor", "[SERVER]",
+	  "Check the set-up, and say what to do about it.",
+	  "  SERVER  the server to try if the module is not loaded\n",
+	  doctor_command },
 	{ "stat", "[--pid PID] [--json] [INTERVAL [COUNT]]",
 	  "Show the counters of the machine or of one process.",
 	  "  --pid PID  one of your processes\n"
@@ -39,7 +42,8 @@ static const struct command {
 	  "  --buffer SIZE  room for faults that are not yet written (default 8M)\n"
 	  "  --output FILE  where to write them (default netmalloc.trace)\n",
 	  trace_command },
-	{ "plot", "[--output IMAGE] FILE", "Draw a trace, or the CSV of a sweep.",
+	{ "plot", "[--output IMAGE] FILE",
+	  "Draw a trace, or the CSV of a sweep.",
 	  "  --output IMAGE  a .png, .svg or .pdf file (default FILE.png)\n",
 	  plot_command },
 };
@@ -55,7 +59,8 @@ static void print_help(FILE *out)
 	}
 	fputs("usage: netmalloc COMMAND [--help]\n\n", out);
 	for (size_t i = 0; i < ARRAY_SIZE(commands); i++)
-		fprintf(out, "  %-7s %s\n", commands[i].name, commands[i].summary);
+		fprintf(out, "  %-7s %s\n", commands[i].name,
+			commands[i].summary);
 }
 
 void usage_error(const char *format, ...)
@@ -91,7 +96,8 @@ int next_option(int argc, char **argv, const char *letters,
 	if (letter == '?') {
 		answer_if_asked(argv[optind - 1]);
 		usage_error("unknown option %s",
-			    optopt ? (char[]){ '-', (char)optopt, 0 } : argv[optind - 1]);
+			    optopt ? (char[]){ '-', (char)optopt, 0 } :
+				     argv[optind - 1]);
 	}
 	return letter;
 }

@@ -6,14 +6,16 @@
 int draw(const char *input, const char *output)
 {
 	static const char *const places[] = { "../cli", "../share/netmalloc",
-					      NETMALLOC_DATADIR "/netmalloc", NULL };
+					      NETMALLOC_DATADIR "/netmalloc",
+					      NULL };
 	char *script = find_beside_us("plot.py", places);
 
 	if (!script)
 		errx(1, "cannot find plot.py");
 	fflush(NULL);
 	/* The distribution's Python is the one that has its matplotlib. */
-	execl("/usr/bin/python3", "/usr/bin/python3", script, input, output, NULL);
+	execl("/usr/bin/python3", "/usr/bin/python3", script, input, output,
+	      NULL);
 	execlp("python3", "python3", script, input, output, NULL);
 	warn("plots need python3");
 	free(script);

@@ -72,7 +72,9 @@ def draw_trace(path: Path, figure: Any) -> None:
     offsets = close_gaps(shown["address"])
     waited = shown["wait_ns"] > 0
     for chosen, label in (~waited, "no wait"), (waited, "waited for the store"):
-        where.plot(seconds[chosen], offsets[chosen], ".", ms=2, label=label, rasterized=True)
+        where.plot(
+            seconds[chosen], offsets[chosen], ".", ms=2, label=label, rasterized=True
+        )
     where.set(title=title, xlabel="seconds", ylabel="address (MiB, gaps shortened)")
     where.legend(loc="upper left", bbox_to_anchor=(1, 1), markerscale=5)
 

@@ -21,7 +21,8 @@ static char *search_path(const char *name)
 		return strdup(name);
 	do {
 		length = (int)strcspn(path, ":");
-		candidate = text_of("%.*s%s%s", length, path, length ? "/" : "", name);
+		candidate = text_of("%.*s%s%s", length, path, length ? "/" : "",
+				    name);
 		if (!access(candidate, X_OK) && !stat(candidate, &info) &&
 		    S_ISREG(info.st_mode))
 			return candidate;
@@ -33,7 +34,8 @@ static char *search_path(const char *name)
 
 static _Noreturn void refuse(const char *path, const char *why)
 {
-	errx(EXIT_CANNOT_RUN, "%s %s, so it would run on local memory", path, why);
+	errx(EXIT_CANNOT_RUN, "%s %s, so it would run on local memory", path,
+	     why);
 }
 
 static void check_elf(const char *path, int file, const Elf64_Ehdr *header)
@@ -41,7 +43,8 @@ static void check_elf(const char *path, int file, const Elf64_Ehdr *header)
 	struct stat info;
 	Elf64_Phdr segment;
 
-	if (header->e_ident[EI_CLASS] != ELFCLASS64 || header->e_machine != EM_X86_64)
+	if (header->e_ident[EI_CLASS] != ELFCLASS64 ||
+	    header->e_machine != EM_X86_64)
 		refuse(path, "is not an x86-64 program");
 	if (!fstat(file, &info) &&
 	    (((info.st_mode & S_ISUID) && info.st_uid != getuid()) ||
@@ -69,7 +72,9 @@ static char *check_file(const char *path)
 	char *word, *rest, *next = NULL;
 
 	if (file < 0 && errno == EACCES && !access(path, X_OK))
-		errx(EXIT_CANNOT_RUN, "%s cannot be read, so it might run on local memory", path);
+		errx(EXIT_CANNOT_RUN,
+		     "%s cannot be read, so it might run on local memory",
+		     path);
 	if (file < 0)
 		return NULL;
 	if (read(file, &head, sizeof(head.text) - 1) > 0 &&

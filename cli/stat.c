@@ -20,7 +20,9 @@ static void sample(long pid, struct counters *counters)
 		;
 	free(text);
 	if (counters->pid != pid)
-		errx(1, "process %ld does not exist, does not use far memory, or is not yours", pid);
+		errx(1,
+		     "process %ld does not exist, does not use far memory, or is not yours",
+		     pid);
 	memcpy(counters->state, machine.state, sizeof(machine.state));
 }
 
@@ -32,8 +34,11 @@ static void print_json_name(const char *escaped)
 	wchar_t c;
 
 	for (; *escaped; escaped += *escaped == '\\' ? strnlen(escaped, 4) : 1)
-		*end++ = (char)(*escaped != '\\' ? *escaped :
-				strtol((char[]){ escaped[2], escaped[3], 0 }, NULL, 16));
+		*end++ = (char)(*escaped != '\\' ?
+					*escaped :
+					strtol((char[]){ escaped[2], escaped[3],
+							 0 },
+					       NULL, 16));
 	putchar('"');
 	for (const char *at = name; at < end; at += length) {
 		length = mbrtowc(&c, at, end - at, &(mbstate_t){ 0 });
@@ -57,7 +62,8 @@ static void print_json_members(const struct counters *now)
 		fputs(", ", stdout);
 	}
 	for (size_t i = 0; i < now->count; i++)
-		printf("\"%s\": %lu, ", now->items[i].name, now->items[i].value);
+		printf("\"%s\": %lu, ", now->items[i].name,
+		       now->items[i].value);
 	for (size_t i = 0; i < ARRAY_SIZE(percentiles); i++)
 		printf("%s\"wait_p%u_us\": %lu", i ? ", " : "", percentiles[i],
 		       wait_percentile(now, NULL, percentiles[i]));
@@ -96,12 +102,15 @@ static void print_processes(void)
 
 	for (int i = 0; next_process(&rest, &process); i++) {
 		if (!i)
-			printf("\n%7s %8s %8s %8s %10s %10s  %s\n", "PID", "WINDOW",
-			       "LOCAL", "STORED", "FAULTS", "WAITS", "NAME");
+			printf("\n%7s %8s %8s %8s %10s %10s  %s\n", "PID",
+			       "WINDOW", "LOCAL", "STORED", "FAULTS", "WAITS",
+			       "NAME");
 		printf("%7ld %8s %8s %8s %10lu %10lu  %s\n", process.pid,
-		       pages(a, &process, "window"), pages(b, &process, "resident"),
-		       pages(c, &process, "stored"), counter(&process, "faults"),
-		       counter(&process, "waits"), process.name);
+		       pages(a, &process, "window"),
+		       pages(b, &process, "resident"),
+		       pages(c, &process, "stored"),
+		       counter(&process, "faults"), counter(&process, "waits"),
+		       process.name);
 	}
 	free(text);
 }
@@ -117,17 +126,20 @@ static void print_table(const struct counters *now)
 	if (!now->pid)
 		printf(", %lu reconnects", counter(now, "reconnects"));
 	if (counter(now, "store_capacity"))
-		printf("; the store has %s free of %s", pages(a, now, "store_free"),
+		printf("; the store has %s free of %s",
+		       pages(a, now, "store_free"),
 		       pages(b, now, "store_capacity"));
 	printf("\npages      %s local, %s stored\n", pages(a, now, "resident"),
 	       pages(b, now, "stored"));
 	printf("faults     %lu, of which %lu waited and %lu failed\n",
-	       counter(now, "faults"), counter(now, "waits"), counter(now, "failed_faults"));
+	       counter(now, "faults"), counter(now, "waits"),
+	       counter(now, "failed_faults"));
 	printf("waits      50%% under %lu us, 90%% under %lu us, 99%% under %lu us\n",
 	       wait_percentile(now, NULL, 50), wait_percentile(now, NULL, 90),
 	       wait_percentile(now, NULL, 99));
-	printf("prefetch   %lu pages: %lu hits, %lu wasted\n", counter(now, "prefetched"),
-	       counter(now, "prefetch_hits"), counter(now, "prefetch_wasted"));
+	printf("prefetch   %lu pages: %lu hits, %lu wasted\n",
+	       counter(now, "prefetched"), counter(now, "prefetch_hits"),
+	       counter(now, "prefetch_wasted"));
 	printf("traffic    %s in, %s out\n", pages(a, now, "pages_in"),
 	       pages(b, now, "pages_out"));
 	if (now->pid)
@@ -135,26 +147,29 @@ static void print_table(const struct counters *now)
 	fputs("errors    ", stdout);
 	for (size_t i = 0; i < now->count; i++)
 		if (!strncmp(now->items[i].name, "errors_", 7))
-			printf(" %s=%lu", now->items[i].name + 7, now->items[i].value);
+			printf(" %s=%lu", now->items[i].name + 7,
+			       now->items[i].value);
 	putchar('\n');
 	print_processes();
 }
 
-static void print_line(const struct counters *now, const struct counters *before,
-		       double seconds, long line)
+static void print_line(const struct counters *now,
+		       const struct counters *before, double seconds, long line)
 {
-	static const char *const rates[] = { "faults", "waits", "prefetch_hits",
-					     "prefetch_wasted", "pages_in", "pages_out" };
+	static const char *const rates[] = { "faults",	      "waits",
+					     "prefetch_hits", "prefetch_wasted",
+					     "pages_in",      "pages_out" };
 	char a[16], b[16];
 	double rate;
 
 	if (line % 20 == 0)
-		printf("%8s %8s %8s %8s %8s %8s %8s %8s %8s %8s  %s\n", "local", "stored",
-		       "faults/s", "waits/s", "hits/s", "wasted/s", "in/s", "out/s",
-		       "p50_us", "p99_us", "state");
+		printf("%8s %8s %8s %8s %8s %8s %8s %8s %8s %8s  %s\n", "local",
+		       "stored", "faults/s", "waits/s", "hits/s", "wasted/s",
+		       "in/s", "out/s", "p50_us", "p99_us", "state");
 	printf("%8s %8s", pages(a, now, "resident"), pages(b, now, "stored"));
 	for (size_t i = 0; i < ARRAY_SIZE(rates); i++) {
-		rate = (double)(int64_t)(counter(now, rates[i]) - counter(before, rates[i])) /
+		rate = (double)(int64_t)(counter(now, rates[i]) -
+					 counter(before, rates[i])) /
 		       seconds;
 		if (strncmp(rates[i], "pages_", 6))
 			printf(" %8.0f", rate);
@@ -170,7 +185,8 @@ static double positive(const char *text, const char *what, bool whole)
 	char *end;
 	double value = strtod(text, &end);
 
-	if (*end || !(value > 0 && value < 2e9) || (whole && value != (double)(long)value))
+	if (*end || !(value > 0 && value < 2e9) ||
+	    (whole && value != (double)(long)value))
 		usage_error("'%s' is not a valid %s", text, what);
 	return value;
 }
@@ -178,7 +194,8 @@ static double positive(const char *text, const char *what, bool whole)
 static void watch(long pid, bool json, double interval, long count)
 {
 	struct timespec pause = { (time_t)interval,
-				  (long)((interval - (double)(time_t)interval) * 1e9) };
+				  (long)((interval - (double)(time_t)interval) *
+					 1e9) };
 	struct counters now, before;
 	double since;
 
@@ -219,8 +236,9 @@ int stat_command(int argc, char **argv)
 		usage_error("unexpected '%s'", argv[optind + 2]);
 	if (optind < argc) {
 		watch(pid, json, positive(argv[optind], "interval", false),
-		      argv[optind + 1] ? (long)positive(argv[optind + 1], "count", true) :
-					 LONG_MAX);
+		      argv[optind + 1] ?
+			      (long)positive(argv[optind + 1], "count", true) :
+			      LONG_MAX);
 		return 0;
 	}
 	sample(pid, &now);

@@ -20,7 +20,8 @@ static size_t parse_points(const char *text, struct point *points)
 
 	while ((item = strsep(&list, ","))) {
 		if (count == MAX_POINTS)
-			usage_error("--local takes at most %d values", MAX_POINTS);
+			usage_error("--local takes at most %d values",
+				    MAX_POINTS);
 		points[count] = (struct point){ 0 };
 		if (!strchr(item, '%')) {
 			points[count++].bytes = window_option(item);
@@ -29,7 +30,8 @@ static size_t parse_points(const char *text, struct point *points)
 		points[count].percent = strtod(item, &end);
 		end += strspn(end, " ");
 		if (*end != '%' || end[1 + strspn(end + 1, " ")] ||
-		    !(points[count].percent > 0 && points[count].percent <= 1000))
+		    !(points[count].percent > 0 &&
+		      points[count].percent <= 1000))
 			usage_error("'%s' is not a share such as 25%%", item);
 		count++;
 	}
@@ -49,14 +51,17 @@ static double time_run(struct launch *launch, off_t input_at)
 	status = supervise(launch);
 	if (status) {
 		warnx("%s %s %d, so the sweep ends here", launch->command[0],
-		      WIFEXITED(status) ? "exited with status" : "was killed by signal",
-		      WIFEXITED(status) ? WEXITSTATUS(status) : WTERMSIG(status));
+		      WIFEXITED(status) ? "exited with status" :
+					  "was killed by signal",
+		      WIFEXITED(status) ? WEXITSTATUS(status) :
+					  WTERMSIG(status));
 		exit_like(status);
 	}
 	return seconds_now() - start;
 }
 
-/* Every run must get the same input. Returns where a file of it starts, or -1. */
+/* Every run must get the same input. Returns where a file of it starts, or -1.
+ */
 static off_t choose_input(struct launch *launch)
 {
 	struct stat info;
@@ -71,8 +76,8 @@ static off_t choose_input(struct launch *launch)
 	return -1;
 }
 
-static void sweep(struct launch *launch, const struct point *points, size_t count,
-		  FILE *csv)
+static void sweep(struct launch *launch, const struct point *points,
+		  size_t count, FILE *csv)
 {
 	off_t input_at = choose_input(launch);
 	double baseline, seconds, peak, share;
@@ -91,13 +96,18 @@ static void sweep(struct launch *launch, const struct point *points, size_t coun
 	fputs("local_percent,local_bytes,seconds,slowdown,faults,waits,pages_in,pages_out\n",
 	      csv);
 	for (size_t i = 0; i < count; i++) {
-		launch->window = points[i].bytes ?: (uint64_t)(peak * points[i].percent / 100);
-		launch->window = launch->window < 2 * PAGE ? 2 * PAGE : launch->window;
-		share = points[i].percent ?: 100 * (double)launch->window / peak;
+		launch->window =
+			points[i].bytes ?:
+				(uint64_t)(peak * points[i].percent / 100);
+		launch->window = launch->window < 2 * PAGE ? 2 * PAGE :
+							     launch->window;
+		share = points[i].percent ?:
+					    100 * (double)launch->window / peak;
 		warnx("[%zu/%zu] %.3g%% local (%s)", i + 1, count, share,
 		      human_size(size, (double)launch->window));
 		seconds = time_run(launch, input_at);
-		warnx("      %.2f s, slowdown %.2f", seconds, seconds / baseline);
+		warnx("      %.2f s, slowdown %.2f", seconds,
+		      seconds / baseline);
 		all = job_stats(launch).totals;
 		fprintf(csv, "%.4g,%lu,%.4f,%.3f,%llu,%llu,%llu,%llu\n", share,
 			launch->window, seconds, seconds / baseline, all.faults,
@@ -132,7 +142,8 @@ int sweep_command(int argc, char **argv)
 	stem -= stem > 4 && !strcmp(name + stem - 4, ".csv") ? 4 : 0;
 	snprintf(table, sizeof(table), "%.*s.csv", stem, name);
 	snprintf(image, sizeof(image), "%.*s.png", stem, name);
-	/* Find out now if we can write, but keep an old result until the end. */
+	/* Find out now if we can write, but keep an old result until the end.
+	 */
 	csv = fopen(table, "ae");
 	rows = open_memstream(&text, &size);
 	if (!csv || !rows)

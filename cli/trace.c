@@ -26,7 +26,8 @@ static void drain(struct launch *launch)
 		size = read(launch->job, faults, sizeof(faults));
 		if (size > 0)
 			recording->records += fwrite(faults, sizeof(*faults),
-						     size / sizeof(*faults), recording->file);
+						     size / sizeof(*faults),
+						     recording->file);
 	} while (size == sizeof(faults));
 }
 
@@ -38,7 +39,8 @@ static void record(struct launch *launch, const char *path, uint64_t buffer)
 	int status;
 
 	if (!recording.file || fseek(recording.file, 0, SEEK_SET) ||
-	    !fwrite(&header, sizeof(header), 1, recording.file) || fflush(recording.file))
+	    !fwrite(&header, sizeof(header), 1, recording.file) ||
+	    fflush(recording.file))
 		err(EXIT_OURS, "%s", path);
 	launch->poll = drain;
 	launch->context = &recording;
@@ -48,10 +50,11 @@ static void record(struct launch *launch, const char *path, uint64_t buffer)
 
 	header.dropped = job_stats(launch).dropped;
 	if (ferror(recording.file) || fseek(recording.file, 0, SEEK_SET) ||
-	    !fwrite(&header, sizeof(header), 1, recording.file) || fclose(recording.file))
+	    !fwrite(&header, sizeof(header), 1, recording.file) ||
+	    fclose(recording.file))
 		err(EXIT_OURS, "%s is incomplete", path);
-	warnx("%lu faults in %s, %lu dropped%s", recording.records, path, header.dropped,
-	      header.dropped ? ": give a larger --buffer" : "");
+	warnx("%lu faults in %s, %lu dropped%s", recording.records, path,
+	      header.dropped, header.dropped ? ": give a larger --buffer" : "");
 	exit_like(status);
 }
 
@@ -72,7 +75,8 @@ int trace_command(int argc, char **argv)
 		if (letter == 'o')
 			path = optarg;
 		else
-			*(letter == 'l' ? &launch.window : &buffer) = window_option(optarg);
+			*(letter == 'l' ? &launch.window :
+					  &buffer) = window_option(optarg);
 	}
 	if (buffer > NETMALLOC_MAX_RECORDS * sizeof(struct netmalloc_fault))
 		usage_error("--buffer is at most 128M");

@@ -57,8 +57,10 @@ char *find_beside_us(const char *name, const char *const *directories)
 
 char *find_heap_library(void)
 {
-	static const char *const places[] = { ".", "../lib", "../lib/x86_64-linux-gnu",
-					      "../lib64", NETMALLOC_LIBDIR, NULL };
+	static const char *const places[] = {
+		".",	    "../lib",	      "../lib/x86_64-linux-gnu",
+		"../lib64", NETMALLOC_LIBDIR, NULL
+	};
 
 	return find_beside_us(HEAP_LIBRARY, places);
 }
@@ -80,8 +82,9 @@ uint64_t window_option(const char *text)
 	if (!nm_parse_size(text, &bytes))
 		usage_error("'%s' is not a size such as 512M or 1.5G", text);
 	if (bytes < 2 * PAGE)
-		usage_error("'%s' is less than 8K, which is two pages; is its unit missing?",
-			    text);
+		usage_error(
+			"'%s' is less than 8K, which is two pages; is its unit missing?",
+			text);
 	return bytes;
 }
 

@@ -19,18 +19,22 @@ int main(int argc, char **argv)
 	setbuf(stdout, NULL);
 	for (int i = 1 + unprotected; i < argc; i++) {
 		void *plugin = dlopen(argv[i], RTLD_NOW);
-		void (*run)(const char **) = plugin ? dlsym(plugin, "plugin_run") : NULL;
+		void (*run)(const char **) =
+			plugin ? dlsym(plugin, "plugin_run") : NULL;
 		struct netmalloc_heap *heap;
 
 		if (!run)
 			errx(1, "%s", dlerror());
 		heap = netmalloc_heap_create(basename(argv[i]),
-					     unprotected ? 0 : NETMALLOC_HEAP_ISOLATED);
+					     unprotected ?
+						     0 :
+						     NETMALLOC_HEAP_ISOLATED);
 		if (!heap || netmalloc_heap_enter(heap))
 			err(1, "a heap for %s", argv[i]);
 		run(&noticeboard);
 		netmalloc_heap_leave();
-		/* It is idle now, so its memory may as well leave the machine. */
+		/* It is idle now, so its memory may as well leave the machine.
+		 */
 		netmalloc_heap_advise(heap, NETMALLOC_EVICT);
 	}
 	return 0;

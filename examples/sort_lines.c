@@ -31,7 +31,8 @@ static int compare(const void *left, const void *right)
 	int order = memcmp(a->text, b->text,
 			   a->length < b->length ? a->length : b->length);
 
-	return order ? order : (a->length > b->length) - (a->length < b->length);
+	return order ? order :
+		       (a->length > b->length) - (a->length < b->length);
 }
 
 static void *need(void *memory)
@@ -86,7 +87,8 @@ static char *sort(char *text, size_t size)
 		size_t end = cut[pieces] + size / 32;
 
 		end = end < size ? end + line_at(text + end).length + 1 : size;
-		sort_piece(text + cut[pieces], text + end, sorted + cut[pieces]);
+		sort_piece(text + cut[pieces], text + end,
+			   sorted + cut[pieces]);
 		cut[++pieces] = end;
 	}
 	for (i = pieces; i < sizeof(cut) / sizeof(*cut); i++)

@@ -84,7 +84,14 @@ class Guest:
         self._port, theirs = socket.socketpair()
         with theirs, (self._work / "qemu").open("wb") as log:
             self._qemu = subprocess.Popen(
-                qemu.command(kernel, self._work, self.share, megabytes, boot_options, theirs.fileno()),
+                qemu.command(
+                    kernel,
+                    self._work,
+                    self.share,
+                    megabytes,
+                    boot_options,
+                    theirs.fileno(),
+                ),
                 stdin=subprocess.DEVNULL,
                 stderr=log,
                 pass_fds=[theirs.fileno()],

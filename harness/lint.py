@@ -53,14 +53,25 @@ def _kernel_code() -> None:
         build.module(f"{name}-lint", kernels.get(name).headers, *flags)
         # The kernel's own headers have findings too.
         findings = (tree / "sparse").read_text()
-        ours = re.findall(rf"^{re.escape(str(tree))}.*(?:warning|error):.*", findings, re.M)
+        ours = re.findall(
+            rf"^{re.escape(str(tree))}.*(?:warning|error):.*", findings, re.M
+        )
         if ours:
             raise Failure("\n".join(ours))
 
 
 def _user_code() -> None:
     selftests = kernels.source() / "tools/testing/selftests"
-    run("make", "-B", "user", "tests", "bench-programs", "WERROR=1", f"KSELFTEST={selftests}", cwd=ROOT)
+    run(
+        "make",
+        "-B",
+        "user",
+        "tests",
+        "bench-programs",
+        "WERROR=1",
+        f"KSELFTEST={selftests}",
+        cwd=ROOT,
+    )
     flags = ["-D_GNU_SOURCE", "-Iinclude", "-Imodule", "-Iuserlib", "-Itests"]
     flags += ["-isystem", str(selftests)]
     flags += [f'-DNETMALLOC_{name}=""' for name in ("VERSION", "LIBDIR", "DATADIR")]

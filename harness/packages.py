@@ -18,7 +18,9 @@ TEST = (
     " debhelper dh-dkms dkms build-essential lintian man-db git systemd"
 )
 DEBUG_KERNEL = "bc bison flex libelf-dev libssl-dev"
-LINT = f"{GUEST} liburing-dev sparse clang-format clang-tidy flake8 black mypy shellcheck"
+LINT = (
+    f"{GUEST} liburing-dev sparse clang-format clang-tidy flake8 black mypy shellcheck"
+)
 
 
 def _installed() -> set[str]:

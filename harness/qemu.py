@@ -63,7 +63,12 @@ def has_kvm() -> bool:
 
 
 def command(
-    kernel: Kernel, work: Path, share: Path, megabytes: int, boot_options: str, agent_fd: int
+    kernel: Kernel,
+    work: Path,
+    share: Path,
+    megabytes: int,
+    boot_options: str,
+    agent_fd: int,
 ) -> list[str]:
     def quoted(path: Path) -> str:
         return str(path).replace(",", ",,")

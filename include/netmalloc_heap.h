@@ -40,7 +40,8 @@ struct netmalloc_heap_stats {
  * ENOTSUP: ISOLATED, but the machine has no memory protection keys.
  * ENOSPC: all 255 heaps, or all protection keys, are in use.
  */
-struct netmalloc_heap *netmalloc_heap_create(const char *name, unsigned int flags);
+struct netmalloc_heap *netmalloc_heap_create(const char *name,
+					     unsigned int flags);
 
 /* Frees every object in it. EBUSY: a thread is inside. */
 int netmalloc_heap_destroy(struct netmalloc_heap *heap);

@@ -20,8 +20,8 @@ typedef int step_fn(struct job *job);
 /* The range may have been unmapped since we were called. */
 static bool still_ours(struct job *job, pgoff_t *end)
 {
-	struct vm_area_struct *vma =
-		vma_lookup(job->pager->mm, job->next << PAGE_SHIFT);
+	struct vm_area_struct *vma = vma_lookup(job->pager->mm,
+						job->next << PAGE_SHIFT);
 
 	if (!vma || !vma->vm_file ||
 	    vma->vm_file->f_mapping != job->pager->mapping)

@@ -136,7 +136,8 @@ static const struct call {
 	{ NETMALLOC_IOC_JOB_STATS, do_job_stats },
 };
 
-static long perform(struct file *file, const struct call *call, void __user *user, size_t theirs)
+static long perform(struct file *file, const struct call *call,
+		    void __user *user, size_t theirs)
 {
 	size_t ours = _IOC_SIZE(call->command), both = min(ours, theirs);
 	union argument arg;

@@ -214,7 +214,8 @@ static void unmap_runs(struct nm_pager *pager, struct nm_frame **frames,
 		if (!page_mapped(frames[i]->page) || frames[i]->frozen)
 			continue;
 		index = frames[i]->node.index;
-		for (next = end; end && next < index && index - end < 16; next++)
+		for (next = end; end && next < index && index - end < 16;
+		     next++)
 			if (nm_frame_at(pager, next))
 				break;
 		if (next != index) {

@@ -210,9 +210,10 @@ static bool sweep_extent(struct nm_extent *extent, pgoff_t base,
 	unsigned int slot;
 
 	for_each_set_bit(slot, &unwanted, NM_SLOTS) {
-		if (*run && ((*run)->request.count == STORAGE_MAX_REMOVE ||
-			     PFN_DOWN((*run)->address) + (*run)->request.count !=
-				     base + slot))
+		if (*run &&
+		    ((*run)->request.count == STORAGE_MAX_REMOVE ||
+		     PFN_DOWN((*run)->address) + (*run)->request.count !=
+			     base + slot))
 			send_run(run);
 		if (!*run)
 			*run = new_removal(extent->owner, STORAGE_REMOVE,
@@ -290,10 +291,10 @@ static void sweep(struct work_struct *work)
 
 int nm_extents_init(void)
 {
-	extent_cache = kmem_cache_create(
-		"netmalloc_extent",
-		sizeof(struct nm_extent) + NM_SLOTS * nm_seal_size(), 8,
-		SLAB_ACCOUNT, NULL);
+	extent_cache = kmem_cache_create("netmalloc_extent",
+					 sizeof(struct nm_extent) +
+						 NM_SLOTS * nm_seal_size(),
+					 8, SLAB_ACCOUNT, NULL);
 	return extent_cache ? 0 : -ENOMEM;
 }
 

@@ -170,7 +170,8 @@ static enum step get_spare(struct fault *fault)
 static enum step attempt(struct fault *fault)
 {
 	struct nm_pager *pager = fault->pager;
-	bool due, needs_page = !fault->spare && !READ_ONCE(pager->spare_count) &&
+	bool due, needs_page = !fault->spare &&
+			       !READ_ONCE(pager->spare_count) &&
 			       !nm_frame_at(pager, fault->index);
 	enum step step;
 
@@ -202,7 +203,8 @@ static enum step attempt(struct fault *fault)
 	if (due) {
 		nm_lock(pager);
 		if (step == NEEDS_TRANSFER || !fault->faulter->plan.map)
-			nm_tend_window(pager, true, step == MAPPED ? 0 : SHADOW_BATCH);
+			nm_tend_window(pager, true,
+				       step == MAPPED ? 0 : SHADOW_BATCH);
 		if (nm_needs_tending(pager))
 			nm_kick(pager);
 		nm_unlock(pager);

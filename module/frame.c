@@ -49,7 +49,8 @@ static void recycle(struct nm_pager *pager, struct page *page)
 
 struct page *nm_page_reuse(struct nm_pager *pager)
 {
-	struct page *page = list_first_entry_or_null(&pager->spares, struct page, lru);
+	struct page *page = list_first_entry_or_null(&pager->spares,
+						     struct page, lru);
 
 	lockdep_assert_held(&pager->lock);
 	if (page) {
@@ -162,7 +163,8 @@ int nm_frame_bring(struct nm_pager *pager, pgoff_t index, struct page *page,
 	if (copy)
 		memset64(page_address(page), nm_slot_seal(copy, index)->sum,
 			 PAGE_SIZE / sizeof(u64));
-	else if (page_private(page) == USED || !want_init_on_alloc(GFP_HIGHUSER))
+	else if (page_private(page) == USED ||
+		 !want_init_on_alloc(GFP_HIGHUSER))
 		clear_highpage(page);
 	nm_frame_requeue(pager, frame);
 	return 0;

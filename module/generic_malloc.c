@@ -103,8 +103,8 @@ static void count_region(struct nm_space *space, long regions, long bytes)
 static long take(struct nm_space *space, struct nm_region *hole,
 		 unsigned long size, unsigned long align)
 {
-	struct nm_region *region =
-		nm_region_take(&space->regions, hole, size, align);
+	struct nm_region *region = nm_region_take(&space->regions, hole, size,
+						  align);
 
 	lockdep_assert_held(&space->lock);
 	if (!region)

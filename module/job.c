@@ -19,7 +19,8 @@ struct nm_job *nm_job_new(unsigned long records)
 		size = roundup_pow_of_two(max(records, 2UL)) *
 		       sizeof(struct netmalloc_fault);
 		job->buffer = kvmalloc(size, GFP_KERNEL_ACCOUNT | __GFP_NOWARN);
-		if (!job->buffer || kfifo_init(&job->faults, job->buffer, size)) {
+		if (!job->buffer ||
+		    kfifo_init(&job->faults, job->buffer, size)) {
 			kvfree(job->buffer);
 			kfree(job);
 			return NULL;
@@ -42,7 +43,8 @@ struct nm_job *nm_job_find(u64 token)
 
 	mutex_lock(&jobs_lock);
 	list_for_each_entry(job, &jobs, link)
-		if (!found && job->token == token && kref_get_unless_zero(&job->refs))
+		if (!found && job->token == token &&
+		    kref_get_unless_zero(&job->refs))
 			found = job;
 	mutex_unlock(&jobs_lock);
 	return found;

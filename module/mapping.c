@@ -48,8 +48,9 @@ static struct nm_space *fork_space(struct nm_space *parent,
 	space = nm_space_fork(parent, mm);
 	if (!space) {
 		nm_count_machine(NM_errors_fork, 1);
-		pr_err_ratelimited("no memory for a snapshot: a child of process %d will get SIGBUS\n",
-				   task_tgid_nr(current));
+		pr_err_ratelimited(
+			"no memory for a snapshot: a child of process %d will get SIGBUS\n",
+			task_tgid_nr(current));
 		return NULL;
 	}
 	for_each_vma(iterator, vma)
@@ -58,14 +59,15 @@ static struct nm_space *fork_space(struct nm_space *parent,
 	return space;
 }
 
-/* Called for a split, and for each VMA of a child before its PTEs are copied. */
+/* Called for a split, and for each VMA of a child before its PTEs are copied.
+ */
 static void vma_opened(struct vm_area_struct *vma)
 {
 	struct nm_space *space = vma->vm_private_data;
 
 	if (space && space->mm != vma->vm_mm)
 		space = nm_space_find(vma->vm_mm) ?:
-				fork_space(space, vma->vm_mm);
+						    fork_space(space, vma->vm_mm);
 	vma->vm_private_data = space;
 	if (space)
 		atomic_inc(&space->vmas);
@@ -147,7 +149,8 @@ static struct file *new_file(struct nm_space *space)
 	struct file *file;
 
 	if (!nm_store_pin()) {
-		pr_warn_ratelimited("the chosen backend is not registered: allocations fail\n");
+		pr_warn_ratelimited(
+			"the chosen backend is not registered: allocations fail\n");
 		return NULL;
 	}
 	ihold(space->inode);
@@ -235,9 +238,10 @@ struct inode *nm_mapping_new_inode(void)
 
 int nm_mappings_init(void)
 {
-	/* The file is closed later, maybe after a failed load: use no code of ours. */
-	struct file *file = anon_inode_getfile(
-		"[netmalloc]", &generic_ro_fops, NULL, O_RDONLY);
+	/* The file is closed later, maybe after a failed load: use no code of
+	 * ours. */
+	struct file *file = anon_inode_getfile("[netmalloc]", &generic_ro_fops,
+					       NULL, O_RDONLY);
 
 	if (IS_ERR(file))
 		return PTR_ERR(file);

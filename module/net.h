@@ -64,7 +64,8 @@ struct nm_outgoing {
 	size_t head_size, offset;
 	struct page **pages;
 	u32 page_count;
-	u8 head[STORAGE_MAX_PAGES * sizeof(struct nm_wire_v1_request)] __aligned(8);
+	u8 head[STORAGE_MAX_PAGES *
+		sizeof(struct nm_wire_v1_request)] __aligned(8);
 };
 
 struct nm_channel {

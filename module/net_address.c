@@ -46,7 +46,8 @@ int nm_parse_servers(struct nm_link *link, const char *list)
 	do {
 		length = strcspn(rest, ",");
 		if (link->server_count == NM_MAX_SERVERS) {
-			wrong = "more than " __stringify(NM_MAX_SERVERS) " servers";
+			wrong = "more than " __stringify(
+				NM_MAX_SERVERS) " servers";
 		} else if (length >= sizeof(address->text)) {
 			wrong = "the address is too long";
 		} else {

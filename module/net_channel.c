@@ -285,7 +285,8 @@ static int channel_thread(void *data)
 			disconnect(channel);
 			/* It greets us, then stays silent or keeps closing. */
 			if (is_overdue(channel) &&
-			    (time_after(jiffies, connected_at + timeout() / 4) ||
+			    (time_after(jiffies,
+					connected_at + timeout() / 4) ||
 			     backoff == MAX_BACKOFF))
 				time_out(channel, why);
 			if (time_after_eq(channel->waiting_since, connected_at))

@@ -88,12 +88,14 @@ static int fail_socket(struct attempt *attempt, int error)
 	case -EINPROGRESS:
 		return fail(attempt, -ETIMEDOUT, "timed out connecting");
 	case -EAGAIN:
-		return fail(attempt, -ETIMEDOUT,
-			    "timed out: it is silent, or speaks another protocol");
+		return fail(
+			attempt, -ETIMEDOUT,
+			"timed out: it is silent, or speaks another protocol");
 	case -ECONNRESET:
 	case -EPIPE:
-		return fail(attempt, -ECONNRESET,
-			    "it closed the connection: it is busy, wants a key, or speaks another protocol");
+		return fail(
+			attempt, -ECONNRESET,
+			"it closed the connection: it is busy, wants a key, or speaks another protocol");
 	case -ENETUNREACH:
 	case -EHOSTUNREACH:
 		return fail(attempt, error, "unreachable");
@@ -241,8 +243,9 @@ static int get_challenge(struct attempt *attempt, enum nm_lane lane)
 	if (keyed && !attempt->link->key)
 		return fail(attempt, -ENOKEY, "it wants a key: give key_file=");
 	if (!keyed && attempt->link->key)
-		return fail(attempt, -EKEYREJECTED,
-			    "it has no key, so cannot prove ours: give it --key-file");
+		return fail(
+			attempt, -EKEYREJECTED,
+			"it has no key, so cannot prove ours: give it --key-file");
 	return 0;
 }
 
@@ -252,8 +255,8 @@ static int get_welcome(struct attempt *attempt)
 	u8 proof[NM_WIRE_PROOF];
 	int error;
 
-	error = prove(attempt, 'C', welcome, proof) ?:
-			transmit(attempt, proof, sizeof(proof)) ?:
+	error = prove(attempt, 'C', welcome, proof)		    ?:
+			transmit(attempt, proof, sizeof(proof))	    ?:
 			receive(attempt, welcome, sizeof(*welcome)) ?:
 			prove(attempt, 'S', welcome->proof, proof);
 	if (error)

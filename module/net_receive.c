@@ -51,8 +51,9 @@ static void answered(void *context, enum nm_wire_status status, const u64 *free)
 			nm_channel_alert(&link->channels[NM_LANE_PREFETCH]);
 	}
 	if (status != NM_WIRE_OK)
-		nm_flight(channel->incoming)->error =
-			status == NM_WIRE_FULL ? -ENOSPC : -ENOENT;
+		nm_flight(channel->incoming)->error = status == NM_WIRE_FULL ?
+							      -ENOSPC :
+							      -ENOENT;
 	nm_channel_advance(channel, channel->incoming, false, true);
 }
 
@@ -135,7 +136,8 @@ void nm_receive_start(struct nm_channel *channel, struct sock *sk)
 	release_sock(sk);
 }
 
-/* TCP calls back only under the socket's lock, so none is running after this. */
+/* TCP calls back only under the socket's lock, so none is running after this.
+ */
 void nm_receive_stop(struct nm_channel *channel, struct sock *sk)
 {
 	lock_sock(sk);

@@ -41,17 +41,26 @@ static const struct kernel_param_ops timeout_ops = { .set = set_timeout,
 						     .get = param_get_uint };
 
 module_param_named(server, nm_params.server, charp, 0444);
-MODULE_PARM_DESC(server, "HOST:PORT[,HOST:PORT...], local, or @BACKEND[:PARAM] (default 127.0.0.1:12345)");
+MODULE_PARM_DESC(
+	server,
+	"HOST:PORT[,HOST:PORT...], local, or @BACKEND[:PARAM] (default 127.0.0.1:12345)");
 module_param_cb(local_pages, &window_ops, &nm_params.local_pages, 0644);
-MODULE_PARM_DESC(local_pages, "Pages that a process keeps locally, unless it sets its own window (default 2)");
+MODULE_PARM_DESC(
+	local_pages,
+	"Pages that a process keeps locally, unless it sets its own window (default 2)");
 module_param_named(protocol, nm_params.protocol, uint, 0444);
-MODULE_PARM_DESC(protocol, "Wire protocol: 2, or 1 for a 2014 server (default 2)");
+MODULE_PARM_DESC(protocol,
+		 "Wire protocol: 2, or 1 for a 2014 server (default 2)");
 module_param_cb(timeout, &timeout_ops, &nm_params.timeout, 0644);
-MODULE_PARM_DESC(timeout, "Seconds without an answer before a fault gets SIGBUS; 0 waits for ever (default 30)");
+MODULE_PARM_DESC(
+	timeout,
+	"Seconds without an answer before a fault gets SIGBUS; 0 waits for ever (default 30)");
 module_param_named(key_file, nm_params.key_file, charp, 0444);
 MODULE_PARM_DESC(key_file, "File with the key that the server must also have");
 module_param_named(encrypt, nm_params.encrypt, bool, 0444);
-MODULE_PARM_DESC(encrypt, "Encrypt pages under a key that never leaves this machine (default 0)");
+MODULE_PARM_DESC(
+	encrypt,
+	"Encrypt pages under a key that never leaves this machine (default 0)");
 
 static int check_params(void)
 {

@@ -135,7 +135,8 @@ void nm_pager_discard(struct nm_pager *pager, pgoff_t start, pgoff_t end)
 	xa_for_each_range(&pager->pages, index, entry, start, end - 1) {
 		frame = nm_as_frame(entry);
 		if (frame) {
-			/* Once for the whole range, and only if it is needed. */
+			/* Once for the whole range, and only if it is needed.
+			 */
 			if (!frame->frozen && page_mapped(frame->page))
 				nm_unmap(pager, index, end);
 			nm_frame_free(pager, frame, false);

@@ -55,9 +55,9 @@ static long elect_stride(const struct nm_prefetcher *state, long page)
 }
 
 /*
- * A scan faults next on the first page that we did not map: sooner if pages were
- * late, and later if some were mapped already. Stray faults fall there too, so
- * the longer a stream has been idle, the more exact a fault has to be.
+ * A scan faults next on the first page that we did not map: sooner if pages
+ * were late, and later if some were mapped already. Stray faults fall there
+ * too, so the longer a stream has been idle, the more exact a fault has to be.
  */
 static bool continues(const struct nm_prefetcher *state,
 		      const struct nm_stream *stream, long page)
@@ -84,7 +84,8 @@ static struct nm_stream *start_stream(struct nm_prefetcher *state, long page,
 	/* Its voters are spent, or they would elect strides across laps. */
 	for (i = 0; i < NM_HISTORY; i++)
 		if ((page - state->history[i]) % stride == 0 &&
-		    (unsigned long)((page - state->history[i]) / stride) <= VOTERS)
+		    (unsigned long)((page - state->history[i]) / stride) <=
+			    VOTERS)
 			state->history[i] = 0;
 	*oldest = (struct nm_stream){ .stride = stride,
 				      .next = page + stride,

@@ -73,7 +73,8 @@ static void *find_process(struct seq_file *out, loff_t *position)
 		if (!pid)
 			break;
 		found = get_user_of_ours(pid);
-		*position = max_t(loff_t, *position, pid_nr_ns(pid, ns)) + !found;
+		*position = max_t(loff_t, *position, pid_nr_ns(pid, ns)) +
+			    !found;
 	}
 	rcu_read_unlock();
 	return found;

@@ -2,7 +2,8 @@
 /* Fetching and mapping pages ahead of need. Callers hold mmap_lock. */
 #include "pager_internal.h"
 
-/* Brings in as many of the pages as @spares last for. Returns how far it got. */
+/* Brings in as many of the pages as @spares last for. Returns how far it got.
+ */
 static unsigned int fill(struct nm_pager *pager, pgoff_t index, long stride,
 			 unsigned int count, bool zeros, struct page **spares,
 			 unsigned int *spare_count)

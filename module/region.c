@@ -7,7 +7,8 @@
 
 #define MIN_TABLE_BITS 4
 
-struct class {
+struct class
+{
 	unsigned int level, step;
 };
 

@@ -59,8 +59,8 @@ void nm_replacer_remove(struct nm_replacer *policy, struct nm_node *node)
 
 static struct nm_node *dequeue(struct nm_replacer *policy, enum nm_queue queue)
 {
-	struct nm_node *node =
-		list_entry(policy->queue[queue].next, struct nm_node, link);
+	struct nm_node *node = list_entry(policy->queue[queue].next,
+					  struct nm_node, link);
 
 	nm_replacer_remove(policy, node);
 	return node;

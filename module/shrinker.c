@@ -149,7 +149,8 @@ void nm_shrinker_enrol(struct nm_pager *pager)
 	WRITE_ONCE(pager->shrink_handle, handle);
 }
 
-/* visit() runs under the list's lock, so it is done with the pager after this. */
+/* visit() runs under the list's lock, so it is done with the pager after this.
+ */
 void nm_shrinker_withdraw(struct nm_pager *pager)
 {
 	lockdep_assert_held(&pager->lock);

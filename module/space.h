@@ -12,7 +12,8 @@ struct nm_space {
 	/* Constant. */
 	struct hlist_node link;
 	struct mm_struct *mm;
-	struct inode *inode; /* of the file that areas map; relatives share it */
+	struct inode
+		*inode; /* of the file that areas map; relatives share it */
 	struct nm_pager *pager;
 	struct list_head dying; /* the reaper's */
 

@@ -56,7 +56,8 @@ void nm_syscalls_init(void)
 
 	probing = !error;
 	if (error)
-		pr_warn("no system calls, as kprobes are refused (%pe); the library will use " NETMALLOC_DEVICE "\n",
+		pr_warn("no system calls, as kprobes are refused (%pe); the library will use " NETMALLOC_DEVICE
+			"\n",
 			ERR_PTR(error));
 }
 

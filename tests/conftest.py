@@ -25,6 +25,12 @@ def pytest_collection_modifyitems(config, items):
     items[:] = [item for item in items if belongs(item, config.getoption("kernel"))]
 
 
+def pytest_runtest_logreport(report):
+    """A run is long, so tell of a failure at once."""
+    if report.failed:
+        print(f"\n{report.nodeid}\n{report.longreprtext}", flush=True)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def private_network():
     network.isolate()

@@ -100,12 +100,12 @@ static inline long machine_counter(const char *name)
 }
 
 /* For what the module does in the background. Gives up after 30 s. */
-#define eventually(condition)                             \
-	({                                                \
-		int tries_ = 3000;                        \
-		while (!(condition) && --tries_)          \
-			usleep(10000);                    \
-		tries_ > 0;                               \
+#define eventually(condition)                    \
+	({                                       \
+		int tries_ = 3000;               \
+		while (!(condition) && --tries_) \
+			usleep(10000);           \
+		tries_ > 0;                      \
 	})
 
 /* Runs the expression in a child, which exits with 0 if it is true. */

@@ -64,7 +64,9 @@ class Proxy:
     def cut(self):
         for each in list(self._sockets):
             with contextlib.suppress(OSError):
-                each.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+                each.setsockopt(
+                    socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)
+                )
                 each.shutdown(socket.SHUT_RDWR)
 
     def record(self):

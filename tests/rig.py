@@ -15,7 +15,9 @@ PROGRAMS = BUILD / "tests/programs"
 NETMALLOC = BUILD / "netmalloc"
 WARNING = 4
 # What an emulated machine says whatever we do.
-NOISE = "taint|hrtimer: interrupt took|clocksource|hogged CPU|RT throttling|DL replenish"
+NOISE = (
+    "taint|hrtimer: interrupt took|clocksource|hogged CPU|RT throttling|DL replenish"
+)
 LEVELS = "resident stored areas regions allocated_bytes store_pages processes".split()
 
 
@@ -157,7 +159,9 @@ class Rig:
                 f" echo -1 >times; echo {percent} >probability"
             )
             self.afterwards(f"{knobs}; echo 0 >probability")
-        self.run("cd /sys/kernel/debug/fail_page_alloc; echo 0 >min-order; echo N >ignore-gfp-highmem")
+        self.run(
+            "cd /sys/kernel/debug/fail_page_alloc; echo 0 >min-order; echo N >ignore-gfp-highmem"
+        )
         if tasks:
             self.run(f"for task in {tasks}; do echo 1 >$task/make-it-fail; done")
 

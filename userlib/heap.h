@@ -78,7 +78,8 @@ struct nm_thread {
 	bool ready, starting, exiting;
 	struct nm_cache *inside; /* NULL in the ordinary heap */
 	struct netmalloc_heap *confined_to;
-	/* jemalloc's counts for this thread, and the peak of their difference. */
+	/* jemalloc's counts for this thread, and the peak of their difference.
+	 */
 	const uint64_t *allocated, *freed;
 	int64_t peak;
 	struct nm_cache **caches; /* by heap number; made on first use */
@@ -93,7 +94,8 @@ struct nm_thread {
 struct nm_chunk {
 	struct netmalloc_heap *heap;
 	size_t size; /* of the whole allocation, in its first chunk; else 0 */
-	uint8_t bins[NM_CHUNK / NM_PAGE]; /* the bin of a page's objects, or 0 */
+	uint8_t bins[NM_CHUNK /
+		     NM_PAGE]; /* the bin of a page's objects, or 0 */
 };
 
 struct nm_jemalloc {
@@ -101,18 +103,22 @@ struct nm_jemalloc {
 	void (*free)(void *ptr);
 };
 
-extern __thread struct nm_thread nm_self __attribute__((tls_model("initial-exec")));
+extern __thread struct nm_thread nm_self
+	__attribute__((tls_model("initial-exec")));
 extern struct nm_jemalloc nm_jemalloc;
 extern int64_t nm_purge_slack;
-extern struct nm_chunk **nm_map[1UL << (NM_ADDRESS_BITS - NM_CHUNK_SHIFT - NM_LEAF_BITS)];
+extern struct nm_chunk *
+	*nm_map[1UL << (NM_ADDRESS_BITS - NM_CHUNK_SHIFT - NM_LEAF_BITS)];
 extern pthread_mutex_t nm_heaps_lock;
 extern struct netmalloc_heap nm_heaps[NM_MAX_HEAPS];
 
 static inline struct nm_chunk *nm_chunk_of(const void *ptr)
 {
-	uintptr_t n = (uintptr_t)ptr % (1UL << NM_ADDRESS_BITS) >> NM_CHUNK_SHIFT;
+	uintptr_t n = (uintptr_t)ptr % (1UL << NM_ADDRESS_BITS) >>
+		      NM_CHUNK_SHIFT;
 	struct nm_chunk **leaf = LOAD(nm_map[n >> NM_LEAF_BITS]);
-	struct nm_chunk *chunk = leaf ? LOAD(leaf[n % (1UL << NM_LEAF_BITS)]) : NULL;
+	struct nm_chunk *chunk = leaf ? LOAD(leaf[n % (1UL << NM_LEAF_BITS)]) :
+					NULL;
 
 	return chunk && LOAD(chunk->heap) ? chunk : NULL;
 }

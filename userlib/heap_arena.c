@@ -48,14 +48,16 @@ void nm_release_memory(struct netmalloc_heap *heap, void *start, size_t size)
 	netfree(start);
 }
 
-static void *named_memory(struct netmalloc_heap *heap, size_t align, size_t size)
+static void *named_memory(struct netmalloc_heap *heap, size_t align,
+			  size_t size)
 {
 	void *start;
 
 	align = align > NM_CHUNK ? align : NM_CHUNK;
 	size += -size % NM_CHUNK;
-	start = heap->flags & NETMALLOC_HEAP_LOCAL ? local_aligned(align, size) :
-						     netmalloc_aligned(align, size);
+	start = heap->flags & NETMALLOC_HEAP_LOCAL ?
+			local_aligned(align, size) :
+			netmalloc_aligned(align, size);
 	if (!start)
 		return NULL;
 	if ((heap->key != NM_NO_KEY &&
@@ -69,7 +71,8 @@ static void *named_memory(struct netmalloc_heap *heap, size_t align, size_t size
 }
 
 static void *alloc_hook(extent_hooks_t *hooks, void *wanted, size_t size,
-			size_t align, bool *zero, bool *commit, unsigned int arena)
+			size_t align, bool *zero, bool *commit,
+			unsigned int arena)
 {
 	struct netmalloc_heap *heap = (struct netmalloc_heap *)hooks;
 

@@ -111,7 +111,8 @@ struct nm_cache *nm_cache_for(struct netmalloc_heap *heap)
 	if (!nm_self.caches) {
 		if (!nm_self.ready)
 			nm_start_thread();
-		nm_self.caches = nm_self.exiting ? NULL : nm_local_pages(TABLE_SIZE);
+		nm_self.caches = nm_self.exiting ? NULL :
+						   nm_local_pages(TABLE_SIZE);
 		if (!nm_self.caches)
 			return NULL;
 		pthread_setspecific(exit_hook, &nm_self);
@@ -123,7 +124,8 @@ static int flags_for(struct netmalloc_heap *heap)
 {
 	struct nm_cache *cache = nm_cache_for(heap);
 
-	return cache ? cache->flags : MALLOCX_ARENA(heap->arena) | MALLOCX_TCACHE_NONE;
+	return cache ? cache->flags :
+		       MALLOCX_ARENA(heap->arena) | MALLOCX_TCACHE_NONE;
 }
 
 /*
@@ -141,7 +143,8 @@ void *nm_heap_alloc(struct netmalloc_heap *heap, size_t size, int flags)
 		return NULL;
 	}
 	size = flags ? nallocx(size, flags) : size;
-	STORE(*nm_bin_of(nm_chunk_of(ptr), ptr), size <= NM_CACHED_SIZE ? size / 16 : 0);
+	STORE(*nm_bin_of(nm_chunk_of(ptr), ptr),
+	      size <= NM_CACHED_SIZE ? size / 16 : 0);
 	return ptr;
 }
 

@@ -17,7 +17,8 @@ static uint32_t all_denied; /* the PKRU bits of every heap's key */
 static struct sigaction previous;
 static unsigned int pkru_offset;
 
-/* Lets the thread into @heap alone of the isolated ones, or into all if NULL. */
+/* Lets the thread into @heap alone of the isolated ones, or into all if NULL.
+ */
 void nm_confine(struct netmalloc_heap *heap)
 {
 	uint32_t all = LOAD(all_denied), rights, wanted;
@@ -28,7 +29,10 @@ void nm_confine(struct netmalloc_heap *heap)
 	asm volatile("rdpkru" : "=a"(rights) : "c"(0) : "rdx");
 	wanted = heap ? (rights | all) & ~heap->denied : rights & ~all;
 	if (wanted != rights)
-		asm volatile("wrpkru" : : "a"(wanted), "c"(0), "d"(0) : "memory");
+		asm volatile("wrpkru"
+			     :
+			     : "a"(wanted), "c"(0), "d"(0)
+			     : "memory");
 }
 
 static void pass_on(int number, siginfo_t *info, void *context)
@@ -40,7 +44,8 @@ static void pass_on(int number, siginfo_t *info, void *context)
 			previous.sa_handler(number);
 		return;
 	}
-	/* A fault happens again when we return; a signal that was sent does not. */
+	/* A fault happens again when we return; a signal that was sent does
+	 * not. */
 	signal(SIGSEGV, SIG_DFL);
 	if (info->si_code <= 0)
 		raise(SIGSEGV);
@@ -60,10 +65,12 @@ static void on_segv(int number, siginfo_t *info, void *context)
 	if (info->si_code == SEGV_PKUERR && chunk) {
 		if (own && own != chunk->heap) {
 			nm_complain("a thread inside heap \"", own->name,
-				    "\" touched heap \"", chunk->heap->name, "\"", NULL);
+				    "\" touched heap \"", chunk->heap->name,
+				    "\"", NULL);
 		} else if (*rights & chunk->heap->denied) {
 			*rights &= ~chunk->heap->denied;
-			*(uint64_t *)(xsave + XSAVE_FEATURES) |= 1U << PKRU_FEATURE;
+			*(uint64_t *)(xsave + XSAVE_FEATURES) |=
+				1U << PKRU_FEATURE;
 			return;
 		}
 	}

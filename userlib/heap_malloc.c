@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: MIT
-/* The malloc family, with glibc's edge cases. C++'s new and delete call these. */
+/* The malloc family, with glibc's edge cases. C++'s new and delete call these.
+ */
 #include <malloc.h>
 #include <string.h>
 
@@ -210,7 +211,8 @@ void *valloc(size_t size)
 
 void *pvalloc(size_t size)
 {
-	return size > PTRDIFF_MAX ? no_memory() : valloc(size + -size % NM_PAGE);
+	return size > PTRDIFF_MAX ? no_memory() :
+				    valloc(size + -size % NM_PAGE);
 }
 
 size_t malloc_usable_size(void *ptr)

@@ -13,7 +13,8 @@
 
 struct nm_chunk **nm_map[CHUNKS / LEAF];
 
-/* A leaf's pointers are followed by its chunks, which stay untouched till used. */
+/* A leaf's pointers are followed by its chunks, which stay untouched till used.
+ */
 static struct nm_chunk *find_or_add(uintptr_t n)
 {
 	const size_t size = LEAF * (sizeof(void *) + sizeof(struct nm_chunk));
@@ -23,8 +24,9 @@ static struct nm_chunk *find_or_add(uintptr_t n)
 		leaf = nm_local_pages(size);
 		if (!leaf)
 			return NULL;
-		if (!__atomic_compare_exchange_n(&nm_map[n / LEAF], &first, leaf, false,
-						 __ATOMIC_ACQ_REL, __ATOMIC_ACQUIRE)) {
+		if (!__atomic_compare_exchange_n(&nm_map[n / LEAF], &first,
+						 leaf, false, __ATOMIC_ACQ_REL,
+						 __ATOMIC_ACQUIRE)) {
 			munmap(leaf, size);
 			leaf = first;
 		}
@@ -38,7 +40,8 @@ bool nm_map_add(struct netmalloc_heap *heap, void *start, size_t size)
 	struct nm_chunk *chunk;
 
 	for (size_t done = 0; done < size; done += NM_CHUNK) {
-		chunk = find_or_add(((uintptr_t)start + done) >> NM_CHUNK_SHIFT);
+		chunk = find_or_add(((uintptr_t)start + done) >>
+				    NM_CHUNK_SHIFT);
 		if (!chunk) {
 			nm_map_remove(start, done);
 			return false;

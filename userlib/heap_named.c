@@ -18,10 +18,12 @@ static int result_of(int error)
 
 static bool is_live(const struct netmalloc_heap *heap)
 {
-	return heap > nm_heaps && heap < nm_heaps + NM_MAX_HEAPS && heap->number;
+	return heap > nm_heaps && heap < nm_heaps + NM_MAX_HEAPS &&
+	       heap->number;
 }
 
-static int create(const char *name, unsigned int flags, struct netmalloc_heap **made)
+static int create(const char *name, unsigned int flags,
+		  struct netmalloc_heap **made)
 {
 	struct netmalloc_heap *heap = NULL;
 	int error;
@@ -48,7 +50,8 @@ static int create(const char *name, unsigned int flags, struct netmalloc_heap **
 	return 0;
 }
 
-struct netmalloc_heap *netmalloc_heap_create(const char *name, unsigned int flags)
+struct netmalloc_heap *netmalloc_heap_create(const char *name,
+					     unsigned int flags)
 {
 	struct netmalloc_heap *heap = NULL;
 	int error = EINVAL;
@@ -150,7 +153,9 @@ struct netmalloc_heap *netmalloc_heap_of(const void *ptr)
 {
 	struct nm_chunk *chunk = nm_chunk_of(ptr);
 
-	return chunk && !((uintptr_t)ptr >> NM_ADDRESS_BITS) ? LOAD(chunk->heap) : NULL;
+	return chunk && !((uintptr_t)ptr >> NM_ADDRESS_BITS) ?
+		       LOAD(chunk->heap) :
+		       NULL;
 }
 
 int netmalloc_heap_get_stats(struct netmalloc_heap *heap,

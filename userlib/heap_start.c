@@ -43,7 +43,8 @@ void nm_complain(const char *first, ...)
 
 	va_start(rest, first);
 	for (const char *part = first; part; part = va_arg(rest, const char *))
-		end = mempcpy(end, part, strnlen(part, line + sizeof(line) - 1 - end));
+		end = mempcpy(end, part,
+			      strnlen(part, line + sizeof(line) - 1 - end));
 	va_end(rest);
 	*end++ = '\n';
 	syscall(SYS_write, STDERR_FILENO, line, end - line);
@@ -63,13 +64,15 @@ static void apply_environment(void)
 	__u64 token;
 
 	if (local && (!nm_parse_size(local, &bytes) || bytes < 2 * NM_PAGE))
-		give_up(NM_ENV_LOCAL, "not a size of at least 8K, such as 512M");
+		give_up(NM_ENV_LOCAL,
+			"not a size of at least 8K, such as 512M");
 	if (!local)
 		bytes = nm_default_window() | 2 * NM_PAGE;
 	if (netmalloc_set_window(bytes / NM_PAGE))
 		give_up("cannot use far memory",
-			errno == ENOSYS ? "the module is not loaded; try 'netmalloc doctor'" :
-					  strerrordesc_np(errno));
+			errno == ENOSYS ?
+				"the module is not loaded; try 'netmalloc doctor'" :
+				strerrordesc_np(errno));
 	/* The job may be over; that is no reason to stop its stragglers. */
 	token = job ? strtoull(job, NULL, 16) : 0;
 	if (token)
@@ -134,7 +137,8 @@ void nm_start_thread(void)
 	if (mallctl("thread.arena", NULL, NULL, &arena, sizeof(arena)) ||
 	    mallctl("thread.allocatedp", &nm_self.allocated, &size, NULL, 0) ||
 	    mallctl("thread.deallocatedp", &nm_self.freed, &size, NULL, 0))
-		give_up("cannot start", "jemalloc refused to set the thread up");
+		give_up("cannot start",
+			"jemalloc refused to set the thread up");
 	mallctl("thread.tcache.flush", NULL, NULL, NULL, 0);
 	nm_self.ready = true;
 	errno = before;
@@ -149,7 +153,8 @@ __attribute__((constructor)) static void construct(void)
 	if (!configured)
 		apply_environment();
 
-	/* Its malloc() is faster than its mallocx(), but has the name of ours. */
+	/* Its malloc() is faster than its mallocx(), but has the name of ours.
+	 */
 	library = dlopen("libjemalloc.so.2", RTLD_LAZY | RTLD_NOLOAD);
 	fast_malloc = library ? dlsym(library, "malloc") : NULL;
 	fast_free = library ? dlsym(library, "free") : NULL;

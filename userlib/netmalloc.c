@@ -56,7 +56,8 @@ void *netmalloc_aligned(size_t alignment, size_t size)
 		errno = EINVAL;
 		return NULL;
 	}
-	if (alignment <= 16 || (alignment <= NM_PAGE && size && !(size % NM_PAGE)))
+	if (alignment <= 16 ||
+	    (alignment <= NM_PAGE && size && !(size % NM_PAGE)))
 		return netmalloc(size);
 	return allocate_by_device(alignment, size);
 }

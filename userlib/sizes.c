@@ -57,7 +57,8 @@ static bool read_text(const char *path, char *text, size_t size)
 	return length > 0;
 }
 
-/* Lowers @limit to the least value of file @name in a cgroup and those above. */
+/* Lowers @limit to the least value of file @name in a cgroup and those above.
+ */
 static void apply_limits(const char *root, const char *group, const char *name,
 			 uint64_t *limit)
 {
@@ -93,8 +94,10 @@ uint64_t nm_default_window(void)
 	read_text("/proc/self/cgroup", text + 1, sizeof(text) - 1);
 	at = strstr(text, "\n0::");
 	if (at) {
-		apply_limits(CGROUPS, strchr(at, ':') + 2, "memory.max", &limit);
-		apply_limits(CGROUPS, strchr(at, ':') + 2, "memory.high", &limit);
+		apply_limits(CGROUPS, strchr(at, ':') + 2, "memory.max",
+			     &limit);
+		apply_limits(CGROUPS, strchr(at, ':') + 2, "memory.high",
+			     &limit);
 	}
 	at = strstr(text, ":memory:");
 	if (at)

@@ -92,13 +92,17 @@ class RedisStore:
                     f" and --replicas asks for {replicas}"
                 )
 
-    def _script(self, script: str, *words: str | bytes, replicated: bool = False) -> Any:
+    def _script(
+        self, script: str, *words: str | bytes, replicated: bool = False
+    ) -> Any:
         command = Command(KEYS[0], ("EVAL", script, len(KEYS), *KEYS, *words))
         return self._link.run([command], replicated)[0]
 
     def _open_session(self, client: str) -> bytes:
         fresh = secrets.token_hex(16), client, secrets.token_hex(8)
-        identity, session = self._script(ATTACH, *fresh, replicated=self._is_new(client))
+        identity, session = self._script(
+            ATTACH, *fresh, replicated=self._is_new(client)
+        )
         self.identity = bytes.fromhex(identity.decode())
         return bytes(session)
 

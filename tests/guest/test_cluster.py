@@ -30,7 +30,9 @@ def cluster(rig):
 def paging_through(rig, event):
     """Have it rewrite and check all its pages before, during and after."""
     puppet = rig.stored_puppet(PAGES, window=256)
-    lines = [f"{verb} 0 {PAGES} {seed}" for seed in (2, 3) for verb in ("fill", "check")]
+    lines = [
+        f"{verb} 0 {PAGES} {seed}" for seed in (2, 3) for verb in ("fill", "check")
+    ]
     written = rig.counter("pages_out")
     for line in lines:
         puppet.tell(line)

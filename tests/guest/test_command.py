@@ -42,7 +42,9 @@ def test_sizes_as_people_type_them(rig):
 def test_the_default_window(rig):
     available = int(re.search(r"Available: +(\d+)", rig.guest.read("/proc/meminfo"))[1])
     assert window_of(rig) == pytest.approx(available / 8, rel=0.1)
-    assert window_of(rig, prefix=rig.cgroup("64M")[1] + " ") == pytest.approx(8192, abs=2)
+    assert window_of(rig, prefix=rig.cgroup("64M")[1] + " ") == pytest.approx(
+        8192, abs=2
+    )
 
 
 @pytest.mark.parametrize("options", [[], ["--stats"]], ids=["plain", "stats"])
@@ -51,7 +53,9 @@ def test_status_and_signals_pass_through(rig, options):
     assert netmalloc(rig, "run", *options, "sh", "-c", "kill -HUP $$").status == -1
     assert netmalloc(rig, "run", *options, "no-such-program").status == 127
     script = "trap 'exit 9' TERM; echo ready; while :; do sleep 0.1; done"
-    job = rig.guest.start("exec " + quote(NETMALLOC, "run", *options, "sh", "-c", script))
+    job = rig.guest.start(
+        "exec " + quote(NETMALLOC, "run", *options, "sh", "-c", script)
+    )
     job.until(lambda: job.out, 60)
     rig.run(f"kill -TERM {job.pid}")
     assert job.wait().status == 9
@@ -122,7 +126,11 @@ def test_stat(rig):
         return json.loads(text.encode("latin-1"))
 
     machine, process = as_json(), as_json("--pid", puppet.pid)
-    assert (machine["state"], machine["stored"], machine["errors_full"]) == ("up", 64, 0)
+    assert (machine["state"], machine["stored"], machine["errors_full"]) == (
+        "up",
+        64,
+        0,
+    )
     assert (process["name"], process["stored"]) == ('é"\\\n\ufffd', 64)
     assert 0 < process["wait_p50_us"] <= process["wait_p99_us"]
     assert [each["pid"] for each in machine["by_process"]] == [puppet.pid]
@@ -130,7 +138,9 @@ def test_stat(rig):
     assert "not yours" in netmalloc(rig, "stat", "-p", puppet.pid, prefix=AS_NOBODY).err
 
     table = netmalloc(rig, "stat").check()
-    assert "0K local, 256K stored" in table and re.search(rf"\n +{puppet.pid} +8K", table)
+    assert "0K local, 256K stored" in table and re.search(
+        rf"\n +{puppet.pid} +8K", table
+    )
     lines = netmalloc(rig, "stat", "0.1", "3").check().splitlines()
     assert [line.split()[1] for line in lines] == ["stored", "256K", "256K", "256K"]
 
@@ -181,7 +191,9 @@ def test_sweep(rig):
     assert "[2/3] 50% local" in job.err
     rows = list(csv.DictReader(name.with_suffix(".csv").open()))
     assert [row["local_percent"] for row in rows[:2]] == ["10", "50"]
-    assert int(rows[1]["local_bytes"]) == pytest.approx(5 * int(rows[0]["local_bytes"]), abs=9)
+    assert int(rows[1]["local_bytes"]) == pytest.approx(
+        5 * int(rows[0]["local_bytes"]), abs=9
+    )
     assert int(rows[0]["pages_out"]) > 0 == int(rows[2]["pages_out"])
     assert name.with_suffix(".png").read_bytes().startswith(b"\x89PNG")
     assert netmalloc(rig, "sweep", "-o", name, "false").status == 1

@@ -145,7 +145,9 @@ def test_a_stalled_server_leaves_the_program_manageable(rig):
     begin_waiting(rig, puppet, "check 0 4 1")
     for victim, line in zip(victims, ["check 0 4 1", "write 0"]):
         begin_waiting(rig, victim, line)
-        assert "puppet" in rig.run(f"ps -f -p {victim.pid}; cat /proc/{victim.pid}/smaps")
+        assert "puppet" in rig.run(
+            f"ps -f -p {victim.pid}; cat /proc/{victim.pid}/smaps"
+        )
         victim.job.signal(signal.SIGKILL)
         assert victim.job.wait(30).status == -9
 
@@ -261,7 +263,9 @@ def test_both_ends_prove_the_key(rig):
     assert refused("at most 4096 bytes", key_file=key_file(rig, "long", b"x" * 5000))
 
     impostor = rig.new_proxy()
-    impostor.tamper["down"] = lambda data: data[:48] + bytes(32) if len(data) == 80 else data
+    impostor.tamper["down"] = (
+        lambda data: data[:48] + bytes(32) if len(data) == 80 else data
+    )
     assert refused("did not prove the key", server=impostor.address, key_file=plain)
     for path in plain, key_file(rig, "windows", KEY + b"\r\n"):
         rig.load(key_file=path)
@@ -337,6 +341,8 @@ def test_allocation_failures_while_loading(rig):
     rig.allow_log(".")
     insmod = rig.guest.insmod_command(server=rig.server.address, encrypt=1)
     attempt = quote("sh", "-c", f"echo 1 >/proc/self/make-it-fail; exec {insmod}")
-    output = rig.run(f"for i in $(seq 25); do {attempt} && rmmod netmalloc; echo $?; done")
+    output = rig.run(
+        f"for i in $(seq 25); do {attempt} && rmmod netmalloc; echo $?; done"
+    )
     assert "1" in output.split()
     assert not rig.logged("BUG|WARNING|leak")

@@ -26,7 +26,10 @@ def main_job(rig):
         " cat /sys/module/netmalloc/version; pkg-config --modversion netmalloc-heap;"
         " netmalloc unload"
     )
-    assert 'read  "page 3"   local 2, on the server 2, sent 4, fetched 4\n50000\n' in output
+    assert (
+        'read  "page 3"   local 2, on the server 2, sent 4, fetched 4\n50000\n'
+        in output
+    )
     assert output.count(VERSION) == 4
     server.signal(15)
     server.check()
@@ -35,7 +38,9 @@ def main_job(rig):
 @pytest.fixture(scope="module")
 def packages():
     run("make", "deb", cwd=ROOT)
-    return sorted(path for path in (BUILD / "deb").glob("*.deb") if "dbgsym" not in path.name)
+    return sorted(
+        path for path in (BUILD / "deb").glob("*.deb") if "dbgsym" not in path.name
+    )
 
 
 def test_the_packages_are_lintian_clean(packages):
@@ -50,18 +55,29 @@ def test_the_packages(rig, packages):
     release = other.name.removeprefix("linux-headers-")
     for package in packages:
         shutil.copy(package, rig.guest.share)
-    rig.run(f"mkdir -p /lib/modules/{release}; ln -sfn {quote(other)} /lib/modules/{release}/build")
+    rig.run(
+        f"mkdir -p /lib/modules/{release}; ln -sfn {quote(other)} /lib/modules/{release}/build"
+    )
     rig.run(f"cd {quote(rig.guest.share)}; dpkg --no-triggers -i *.deb; ldconfig", 1800)
     rig.run(f"dkms install netmalloc/{VERSION} -k {release}", 1800)
-    built = rig.run(f"modinfo -F vermagic /lib/modules/{release}/updates/dkms/netmalloc.ko")
+    built = rig.run(
+        f"modinfo -F vermagic /lib/modules/{release}/updates/dkms/netmalloc.ko"
+    )
     assert built.startswith(release)
 
     rig.install_module()
     main_job(rig)
     assert "netmalloc_heap" in rig.run("ls /usr/share/man/man3/netmalloc_heap_of.3*")
-    rig.run("dpkg --no-triggers --purge " + quote(*(p.name.split("_")[0] for p in packages)))
+    rig.run(
+        "dpkg --no-triggers --purge " + quote(*(p.name.split("_")[0] for p in packages))
+    )
     left = "/usr/bin /usr/share /usr/src /usr/include /usr/lib/x86_64-linux-gnu /var/lib/dkms /etc/default"
-    assert rig.run(f"find {left} /lib/modules/{release}/updates/* -maxdepth 1 -name '*netmalloc*' 2>/dev/null; true") == ""
+    assert (
+        rig.run(
+            f"find {left} /lib/modules/{release}/updates/* -maxdepth 1 -name '*netmalloc*' 2>/dev/null; true"
+        )
+        == ""
+    )
 
 
 def test_make_install_from_a_clone(rig, tmp_path):

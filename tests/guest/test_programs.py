@@ -83,7 +83,9 @@ def test_redis_takes_writes_during_a_bgsave(rig):
     options += " --enable-debug-command yes"
 
     def cli(command):
-        return rig.guest.attempt(f"redis-cli -s {directory}/socket {command}").out.strip()
+        return rig.guest.attempt(
+            f"redis-cli -s {directory}/socket {command}"
+        ).out.strip()
 
     def start(prefix):
         job = rig.guest.start(f"exec {prefix} redis-server {options}")
@@ -108,7 +110,9 @@ def test_redis_takes_writes_during_a_bgsave(rig):
 
 
 def test_cxx_new_and_delete(rig):
-    assert rig.run(quote(NETMALLOC, "run", PROGRAMS / "new_delete") + "; echo $?") == "0\n"
+    assert (
+        rig.run(quote(NETMALLOC, "run", PROGRAMS / "new_delete") + "; echo $?") == "0\n"
+    )
 
 
 def test_a_heap_of_twice_the_machines_memory(rig):

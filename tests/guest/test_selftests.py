@@ -9,7 +9,14 @@ from ktap import cases, check
 from rig import NETMALLOC
 
 
-@pytest.mark.parametrize("program,case", cases(ROOT / "tests/selftests"))
+# The heap library's cases are about user space, which the debug kernel only slows.
+CASES = [
+    pytest.param(program, case, marks=[pytest.mark.stock] * program.startswith("heap"))
+    for program, case in cases(ROOT / "tests/selftests")
+]
+
+
+@pytest.mark.parametrize("program,case", CASES)
 @pytest.mark.parametrize("window", [2, 64])
 def test_selftest(rig, program, case, window):
     rig.set_window(window)

@@ -42,10 +42,12 @@ static const char *each_page(const char *verb)
 			fill(at, PAGE, seed_of(page));
 		else if (!strcmp(verb, "text"))
 			for (int line = 0; line < PAGE; line += 32)
-				snprintf(at + line, 32, "plain text of page %12ld", page);
+				snprintf(at + line, 32,
+					 "plain text of page %12ld", page);
 		else if (!strcmp(verb, "mark"))
 			fill(at, 8, seed_of(page));
-		else if (!holds(at, strcmp(verb, "peek") ? PAGE : 8, seed_of(page)))
+		else if (!holds(at, strcmp(verb, "peek") ? PAGE : 8,
+				seed_of(page)))
 			return "WRONG";
 	}
 	return "ok";
@@ -55,7 +57,8 @@ static void *read_own_page(void *number)
 {
 	long page = first + 2 * (long)number * (long)number;
 
-	return holds(memory + page * PAGE, PAGE, seed_of(page)) ? NULL : "wrong";
+	return holds(memory + page * PAGE, PAGE, seed_of(page)) ? NULL :
+								  "wrong";
 }
 
 static const char *many_regions(void)
@@ -68,13 +71,16 @@ static const char *many_regions(void)
 
 static const char *fork_and_count(void)
 {
-	long before = machine_counter("pages_in") + machine_counter("pages_out");
+	long before = machine_counter("pages_in") +
+		      machine_counter("pages_out");
 	__u64 stored = stats().stored;
 
 	if (outcome(in_child(stats().stored == stored)) ||
-	    before != machine_counter("pages_in") + machine_counter("pages_out"))
+	    before !=
+		    machine_counter("pages_in") + machine_counter("pages_out"))
 		return "MOVED";
-	return outcome(in_child(!strcmp(each_page("peek"), "ok"))) ? "WRONG" : "ok";
+	return outcome(in_child(!strcmp(each_page("peek"), "ok"))) ? "WRONG" :
+								     "ok";
 }
 
 static const char *obey(const char *verb)
@@ -92,8 +98,10 @@ static const char *obey(const char *verb)
 		return text;
 	}
 	if (!strcmp(verb, "alarms")) {
-		sigaction(SIGALRM, &(struct sigaction){ .sa_handler = ignore,
-							.sa_flags = SA_RESTART }, NULL);
+		sigaction(SIGALRM,
+			  &(struct sigaction){ .sa_handler = ignore,
+					       .sa_flags = SA_RESTART },
+			  NULL);
 		ualarm(20000, 20000);
 		return "ok";
 	}
@@ -102,7 +110,8 @@ static const char *obey(const char *verb)
 	if (!strcmp(verb, "window"))
 		return result(netmalloc_set_window(first));
 	if (!strcmp(verb, "evict"))
-		return result(netmalloc_advise(start, pages * PAGE, NETMALLOC_EVICT));
+		return result(
+			netmalloc_advise(start, pages * PAGE, NETMALLOC_EVICT));
 	if (!strcmp(verb, "write"))
 		return result(write(memfd_create("sink", 0), start, PAGE) < 0);
 	if (!strcmp(verb, "threads"))

@@ -43,7 +43,8 @@ static bool succeeded(bool ok)
 static void check(const struct block *block, size_t start, size_t size)
 {
 	if (size && memcmp(block->far + start, block->model + start, size))
-		errx(1, "WRONG BYTE in %p + %zu, %zu long", block->far, start, size);
+		errx(1, "WRONG BYTE in %p + %zu, %zu long", block->far, start,
+		     size);
 	tally(&bytes_checked, (long)size);
 }
 
@@ -72,7 +73,8 @@ static void renew(struct worker *self, struct block *block)
 static bool live_as_child(struct worker *self)
 {
 	for (int i = 0; i < 3; i++) {
-		struct block *block = &self->blocks[below(&self->state, BLOCKS)];
+		struct block *block =
+			&self->blocks[below(&self->state, BLOCKS)];
 
 		check(block, 0, block->size);
 		scribble(self, block, 0, block->size);
@@ -115,14 +117,16 @@ static void remap(struct worker *self, struct block *block, size_t start,
 	case 0:
 		if (succeeded(!mprotect(pages, size, PROT_READ)))
 			check(block, start + skip, size);
-		while (!succeeded(!mprotect(pages, size, PROT_READ | PROT_WRITE)))
+		while (!succeeded(
+			!mprotect(pages, size, PROT_READ | PROT_WRITE)))
 			;
 		break;
 	case 1:
 		succeeded(!madvise(pages, size, MADV_DONTNEED));
 		break;
 	case 2:
-		if (succeeded(!netmalloc_advise(pages, size, NETMALLOC_DISCARD)))
+		if (succeeded(
+			    !netmalloc_advise(pages, size, NETMALLOC_DISCARD)))
 			memset(block->model + start + skip, 0, size);
 		break;
 	default:
@@ -134,9 +138,9 @@ static void remap(struct worker *self, struct block *block, size_t start,
 
 static void step(struct worker *self)
 {
-	static const int advice[] = { NETMALLOC_EVICT, NETMALLOC_EVICT,
+	static const int advice[] = { NETMALLOC_EVICT,	  NETMALLOC_EVICT,
 				      NETMALLOC_WILLNEED, NETMALLOC_SEQUENTIAL,
-				      NETMALLOC_RANDOM, NETMALLOC_NORMAL };
+				      NETMALLOC_RANDOM,	  NETMALLOC_NORMAL };
 	struct block *block = &self->blocks[below(&self->state, BLOCKS)];
 	size_t start = below(&self->state, block->size + 1);
 	size_t size = below(&self->state, block->size - start + 1);
@@ -182,7 +186,8 @@ int main(int argc, char **argv)
 	deadline = time(NULL) + strtol(argv[2], NULL, 0);
 	lenient = argc > 3;
 	for (int i = 0; i < THREADS * BLOCKS; i++)
-		must((workers[i / BLOCKS].blocks[i % BLOCKS].model = malloc(MIB)));
+		must((workers[i / BLOCKS].blocks[i % BLOCKS].model =
+			      malloc(MIB)));
 	run_threads(THREADS, work);
 	printf("%ld operations, %ld forks, %ld bytes checked, %ld calls refused\n",
 	       operations, forks, bytes_checked, refusals);

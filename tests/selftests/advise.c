@@ -12,8 +12,10 @@ TEST(bad_advice_is_einval)
 	ASSERT_FAILS(netmalloc_advise(memory, SIZE, 7), -1, EINVAL);
 	ASSERT_FAILS(netmalloc_advise(memory, SIZE, -1), -1, EINVAL);
 	ASSERT_FAILS(netmalloc_advise(&memory, 8, NETMALLOC_EVICT), -1, EINVAL);
-	ASSERT_FAILS(netmalloc_advise(memory, SIZE + 1, NETMALLOC_DISCARD), -1, EINVAL);
-	ASSERT_FAILS(netmalloc_advise(memory, -1, NETMALLOC_DISCARD), -1, EINVAL);
+	ASSERT_FAILS(netmalloc_advise(memory, SIZE + 1, NETMALLOC_DISCARD), -1,
+		     EINVAL);
+	ASSERT_FAILS(netmalloc_advise(memory, -1, NETMALLOC_DISCARD), -1,
+		     EINVAL);
 	ASSERT_EQ(0, netmalloc_advise(memory, 0, NETMALLOC_DISCARD));
 }
 
@@ -39,7 +41,8 @@ TEST(discard_takes_only_whole_pages)
 {
 	char *memory = far_filled(SIZE, 1);
 
-	ASSERT_EQ(0, netmalloc_advise(memory + 8, SIZE - 16, NETMALLOC_DISCARD));
+	ASSERT_EQ(0,
+		  netmalloc_advise(memory + 8, SIZE - 16, NETMALLOC_DISCARD));
 	ASSERT_EQ(2U, stats().stored);
 	ASSERT_TRUE(holds(memory, PAGE, 1));
 	ASSERT_TRUE(holds_from(memory, PAGE, SIZE - PAGE, 0));
@@ -72,7 +75,8 @@ TEST(sequential_and_random_steer_the_read_ahead)
 
 	netmalloc_set_window(1000);
 	ASSERT_EQ(0, netmalloc_advise(memory, SIZE, NETMALLOC_RANDOM));
-	ASSERT_EQ(0, outcome(in_child(holds(memory, SIZE, 1) && !stats().prefetched)));
+	ASSERT_EQ(0, outcome(in_child(holds(memory, SIZE, 1) &&
+				      !stats().prefetched)));
 	ASSERT_TRUE(holds(memory, SIZE, 1));
 	ASSERT_EQ(0U, stats().prefetched);
 

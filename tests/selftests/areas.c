@@ -68,7 +68,8 @@ static void *churn(void *number)
 	char *slots[8] = { 0 };
 
 	for (int round = 0; round < 150; round++) {
-		uint64_t i = below(&seed, 8), mark = (uintptr_t)number * 8 + i + 1;
+		uint64_t i = below(&seed, 8),
+			 mark = (uintptr_t)number * 8 + i + 1;
 
 		if (!holds(slots[i], sizes[i], mark) || netfree(slots[i]))
 			return "wrong";

@@ -83,7 +83,8 @@ TEST(whole_pages_of_reused_memory_are_zero)
 TEST(the_last_byte_is_kept)
 {
 	for (long pages = 1; pages <= 128; pages *= 2) {
-		for (long size = pages * PAGE - 1; size <= pages * PAGE + 1; size++) {
+		for (long size = pages * PAGE - 1; size <= pages * PAGE + 1;
+		     size++) {
 			char *memory = netmalloc(size), *after = netmalloc(1);
 
 			memory[size - 1] = 'x';
@@ -119,7 +120,8 @@ TEST(the_device_checks_its_arguments)
 	} larger = { { .size = 1 }, 1 };
 	unsigned long request = _IOWR(NETMALLOC_IOC_TYPE, 0x80, larger);
 	int device = open(NETMALLOC_DEVICE, O_RDWR);
-	void *read_only = mmap(NULL, PAGE, PROT_READ, MAP_PRIVATE | MAP_ANON, -1, 0);
+	void *read_only = mmap(NULL, PAGE, PROT_READ, MAP_PRIVATE | MAP_ANON,
+			       -1, 0);
 	__u64 words[200];
 
 	ASSERT_FAILS(ioctl(device, _IO(NETMALLOC_IOC_TYPE, 1)), -1, ENOTTY);
@@ -198,7 +200,8 @@ TEST(aligned_allocation)
 static bool works_when_refused_with(int error)
 {
 	struct sock_filter filter[] = {
-		BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+		BPF_STMT(BPF_LD | BPF_W | BPF_ABS,
+			 offsetof(struct seccomp_data, nr)),
 		BPF_STMT(BPF_ALU | BPF_OR | BPF_K, 1),
 		BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, 185, 0, 1),
 		BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | error),

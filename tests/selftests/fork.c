@@ -55,7 +55,8 @@ TEST(the_child_exits_first)
 {
 	char *memory = mixed(1);
 
-	ASSERT_EQ(0, outcome(in_child(rewrite(memory, 1, 2) && !netfree(memory))));
+	ASSERT_EQ(0,
+		  outcome(in_child(rewrite(memory, 1, 2) && !netfree(memory))));
 	ASSERT_TRUE(keeps(memory, SIZE, 1));
 	ASSERT_TRUE(eventually(machine_counter("store_pages") == 100));
 }
@@ -65,8 +66,8 @@ static bool leave_an_orphan(int verdict)
 	char *memory = mixed(1);
 	pid_t parent = getpid();
 
-	return in_child(eventually(getppid() != parent) && rewrite(memory, 1, 2) &&
-			write(verdict, "y", 1) == 1);
+	return in_child(eventually(getppid() != parent) &&
+			rewrite(memory, 1, 2) && write(verdict, "y", 1) == 1);
 }
 
 TEST(the_parent_exits_first)
@@ -101,8 +102,9 @@ TEST(the_allocator_is_private_too)
 {
 	char *small = far_filled(64, 1);
 
-	ASSERT_EQ(0, outcome(in_child(keeps(far_filled(SIZE, 2), SIZE, 2) &&
-				      !netfree(small) && stats().regions == 1)));
+	ASSERT_EQ(0,
+		  outcome(in_child(keeps(far_filled(SIZE, 2), SIZE, 2) &&
+				   !netfree(small) && stats().regions == 1)));
 	ASSERT_TRUE(keeps(small, 64, 1));
 	ASSERT_EQ(0, netfree(small));
 }
@@ -122,7 +124,8 @@ static void *run_laps(void *number)
 static bool is_one_instant(void)
 {
 	for (long page = 0; page < 3 * 40; page++) {
-		long first = laps[page / 40 * 40 * 512], value = laps[page * 512];
+		long first = laps[page / 40 * 40 * 512],
+		     value = laps[page * 512];
 
 		if (page % 40 &&
 		    (value > laps[(page - 1) * 512] || value < first - 1))
@@ -158,8 +161,9 @@ TEST(vfork_and_posix_spawn_share_the_memory)
 	ASSERT_EQ(0, outcome(child));
 	snprintf(script, PAGE, "exit 7");
 	evict(script, PAGE);
-	ASSERT_EQ(0, posix_spawn(&child, "/bin/sh", NULL, NULL,
-				 (char *[]){ "sh", "-c", script, NULL }, environ));
+	ASSERT_EQ(0,
+		  posix_spawn(&child, "/bin/sh", NULL, NULL,
+			      (char *[]){ "sh", "-c", script, NULL }, environ));
 	ASSERT_EQ(7, outcome(child));
 	ASSERT_TRUE(keeps(memory, SIZE, 2));
 }

@@ -22,7 +22,8 @@ static void allocate_early(void)
 }
 
 /* This runs before any constructor, even libc's. */
-static void (*hook)(void) __attribute__((section(".preinit_array"), used)) = allocate_early;
+static void (*hook)(void)
+	__attribute__((section(".preinit_array"), used)) = allocate_early;
 
 TEST(allocation_before_the_constructor)
 {
@@ -36,10 +37,12 @@ TEST(the_whole_family_is_far)
 {
 	void *aligned = NULL;
 	int error = posix_memalign(&aligned, 64, 1);
-	void *all[] = { malloc(1), calloc(1, 1), realloc(NULL, 1),
-			reallocarray(NULL, 1, 1), memalign(64, 1),
-			aligned_alloc(64, 64), valloc(1), pvalloc(1),
-			strdup("libc"), malloc(9 * MIB), aligned };
+	void *all[] = { malloc(1),	  calloc(1, 1),
+			realloc(NULL, 1), reallocarray(NULL, 1, 1),
+			memalign(64, 1),  aligned_alloc(64, 64),
+			valloc(1),	  pvalloc(1),
+			strdup("libc"),	  malloc(9 * MIB),
+			aligned };
 
 	ASSERT_EQ(0, error);
 	for (size_t i = 0; i < ARRAY_SIZE(all); i++) {
@@ -180,9 +183,10 @@ TEST(fork_while_other_threads_allocate)
 
 TEST(closing_every_descriptor)
 {
-	ASSERT_EQ(0, outcome(in_child(!close_range(0, ~0U, 0) && use_heap(13) &&
-				      is_far(malloc(100 * MIB)) && dup(0) == -1 &&
-				      memfd_create("first", 0) == 0)));
+	ASSERT_EQ(0,
+		  outcome(in_child(!close_range(0, ~0U, 0) && use_heap(13) &&
+				   is_far(malloc(100 * MIB)) && dup(0) == -1 &&
+				   memfd_create("first", 0) == 0)));
 }
 
 TEST_HARNESS_MAIN

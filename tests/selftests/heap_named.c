@@ -88,7 +88,8 @@ TEST(realloc_keeps_the_owner)
 		ASSERT_TRUE(holds(memory, old, 1));
 		fill(memory, size, 1);
 	}
-	ASSERT_EQ(NULL, netmalloc_heap_of(realloc(netmalloc_heap_alloc(NULL, 1), 5000)));
+	ASSERT_EQ(NULL, netmalloc_heap_of(
+				realloc(netmalloc_heap_alloc(NULL, 1), 5000)));
 }
 
 static void *pool[256];
@@ -100,16 +101,19 @@ static void *trade(void *number)
 
 	for (int i = 0; i < 20000; i++) {
 		struct netmalloc_heap *heap = (struct netmalloc_heap *[]){
-			one, two, NULL }[below(&seed, 3)];
+			one, two, NULL
+		}[below(&seed, 3)];
 		size_t size = below(&seed, 16 << below(&seed, 9));
 		void *ptr;
 
 		netmalloc_heap_enter(heap);
 		ptr = i % 7 ? malloc(size) : memalign(128, size);
-		if (netmalloc_heap_of(ptr) != heap || malloc_usable_size(ptr) < size ||
+		if (netmalloc_heap_of(ptr) != heap ||
+		    malloc_usable_size(ptr) < size ||
 		    netmalloc_heap_of((void *)((uintptr_t)ptr & -PAGE)) != heap)
 			return "wrong";
-		free(__atomic_exchange_n(&pool[below(&seed, 256)], ptr, __ATOMIC_ACQ_REL));
+		free(__atomic_exchange_n(&pool[below(&seed, 256)], ptr,
+					 __ATOMIC_ACQ_REL));
 		netmalloc_heap_leave();
 	}
 	return NULL;
@@ -125,7 +129,8 @@ TEST(caches_never_mix_heaps)
 
 TEST(a_heap_is_evicted_fetched_and_destroyed_as_a_whole)
 {
-	struct netmalloc_heap *local = netmalloc_heap_create("local", NETMALLOC_HEAP_LOCAL);
+	struct netmalloc_heap *local =
+		netmalloc_heap_create("local", NETMALLOC_HEAP_LOCAL);
 	char *near = netmalloc_heap_alloc(local, MIB), *cold, *hot;
 	__u64 stored;
 
@@ -147,9 +152,11 @@ TEST(a_heap_is_evicted_fetched_and_destroyed_as_a_whole)
 	ASSERT_EQ(stored, stats().stored);
 	ASSERT_TRUE(keeps(cold, MIB, 1));
 
-	ASSERT_EQ(0, netmalloc_heap_destroy(one) || netmalloc_heap_destroy(local));
+	ASSERT_EQ(0,
+		  netmalloc_heap_destroy(one) || netmalloc_heap_destroy(local));
 	ASSERT_EQ(stored, stats().stored);
-	ASSERT_FALSE(is_mapped(cold) || is_mapped(near) || netmalloc_heap_of(cold));
+	ASSERT_FALSE(is_mapped(cold) || is_mapped(near) ||
+		     netmalloc_heap_of(cold));
 	ASSERT_TRUE(keeps(hot, MIB, 2));
 	ASSERT_NE(NULL, netmalloc_heap_create("one", 0));
 }
@@ -182,12 +189,18 @@ TEST(isolation_holds_for_local_and_stored_pages)
 	for (int stored = 0; stored <= 1; stored++) {
 		if (stored)
 			evict(secret, 64);
-		ASSERT_EQ(-SIGSEGV, outcome(in_child((stored || peek_from(one)) && peek_from(two))));
+		ASSERT_EQ(-SIGSEGV,
+			  outcome(in_child((stored || peek_from(one)) &&
+					   peek_from(two))));
 		ASSERT_EQ(-SIGSEGV, outcome(in_child(poke_from(two))));
-		ASSERT_EQ(-SIGSEGV, outcome(in_child(!run_threads(1, peek_from_two))));
+		ASSERT_EQ(-SIGSEGV,
+			  outcome(in_child(!run_threads(1, peek_from_two))));
 		/* A heap that is not isolated opens no door. */
-		ASSERT_EQ(-SIGSEGV, outcome(in_child(!netmalloc_heap_enter(two) && peek_from(NULL))));
-		ASSERT_EQ(0, outcome(in_child(!netmalloc_heap_enter(two) && peek_from(one))));
+		ASSERT_EQ(-SIGSEGV,
+			  outcome(in_child(!netmalloc_heap_enter(two) &&
+					   peek_from(NULL))));
+		ASSERT_EQ(0, outcome(in_child(!netmalloc_heap_enter(two) &&
+					      peek_from(one))));
 	}
 	ASSERT_TRUE(peek_from(one) && peek_from(NULL));
 }

@@ -27,7 +27,9 @@ TEST(read_and_write)
 
 TEST(send_and_recv)
 {
-	struct sockaddr_in address = { AF_INET, 0, { htonl(INADDR_LOOPBACK) }, { 0 } };
+	struct sockaddr_in address = {
+		AF_INET, 0, { htonl(INADDR_LOOPBACK) }, { 0 }
+	};
 	int listener = socket(AF_INET, SOCK_STREAM, 0);
 	int client = socket(AF_INET, SOCK_STREAM, 0);
 	char *from = far_filled(SIZE, 1), *to = far_filled(SIZE, 2);
@@ -38,7 +40,8 @@ TEST(send_and_recv)
 	ASSERT_EQ(0, getsockname(listener, &address, &length));
 	ASSERT_EQ(0, connect(client, &address, length));
 	child = in_child(send(client, from, SIZE, 0) == SIZE);
-	ASSERT_EQ(SIZE, recv(accept(listener, NULL, NULL), to, SIZE, MSG_WAITALL));
+	ASSERT_EQ(SIZE,
+		  recv(accept(listener, NULL, NULL), to, SIZE, MSG_WAITALL));
 	ASSERT_EQ(0, outcome(child));
 	ASSERT_TRUE(keeps(to, SIZE, 1));
 }
@@ -230,7 +233,8 @@ static bool swap_by_proc(char *memory)
 
 	snprintf(copy, SIZE, "/proc/%d/mem", getppid());
 	file = open(copy, O_RDWR);
-	if (pread(file, copy, SIZE, (off_t)memory) != SIZE || !holds(copy, SIZE, 1))
+	if (pread(file, copy, SIZE, (off_t)memory) != SIZE ||
+	    !holds(copy, SIZE, 1))
 		return false;
 	fill(copy, SIZE, 2);
 	return pwrite(file, copy, SIZE, (off_t)memory) == SIZE;
@@ -246,7 +250,8 @@ TEST(proc_pid_mem)
 
 static bool swap_by_process_vm(char *memory)
 {
-	struct iovec ours = { far_filled(SIZE, 9), SIZE }, theirs = { memory, SIZE };
+	struct iovec ours = { far_filled(SIZE, 9), SIZE },
+		     theirs = { memory, SIZE };
 
 	if (process_vm_readv(getppid(), &ours, 1, &theirs, 1, 0) != SIZE ||
 	    !keeps(ours.iov_base, SIZE, 1))

@@ -76,8 +76,10 @@ TEST(mremap_shrinks_but_neither_grows_nor_moves)
 	char *target = mmap(NULL, SIZE, PROT_NONE, ANONYMOUS, -1, 0);
 
 	fill(memory, SIZE, 2);
-	ASSERT_FAILS(mremap(memory, SIZE, 2 * SIZE, MREMAP_MAYMOVE), MAP_FAILED, EFAULT);
-	ASSERT_FAILS(mremap(memory, SIZE, SIZE, MREMAP_MAYMOVE | MREMAP_FIXED, target),
+	ASSERT_FAILS(mremap(memory, SIZE, 2 * SIZE, MREMAP_MAYMOVE), MAP_FAILED,
+		     EFAULT);
+	ASSERT_FAILS(mremap(memory, SIZE, SIZE, MREMAP_MAYMOVE | MREMAP_FIXED,
+			    target),
 		     MAP_FAILED, EINVAL);
 	ASSERT_EQ(MAP_FAILED, mremap(memory, 0, SIZE, MREMAP_MAYMOVE));
 	ASSERT_TRUE(keeps(memory, SIZE, 2));
@@ -87,8 +89,9 @@ TEST(mremap_shrinks_but_neither_grows_nor_moves)
 
 TEST(the_kernels_advice)
 {
-	static const int harmless[] = { MADV_DONTNEED, MADV_WILLNEED, MADV_RANDOM,
-					MADV_SEQUENTIAL, MADV_COLD, MADV_PAGEOUT,
+	static const int harmless[] = { MADV_DONTNEED,	     MADV_WILLNEED,
+					MADV_RANDOM,	     MADV_SEQUENTIAL,
+					MADV_COLD,	     MADV_PAGEOUT,
 					MADV_POPULATE_WRITE, MADV_DONTDUMP };
 	char *memory = far_filled(SIZE, 1);
 
@@ -101,7 +104,8 @@ TEST(the_kernels_advice)
 	ASSERT_FAILS(madvise(memory, SIZE, MADV_WIPEONFORK), -1, EINVAL);
 	ASSERT_EQ(0, madvise(memory, SIZE - PAGE, MADV_REMOVE));
 	ASSERT_TRUE(keeps(memory, SIZE - PAGE, 0));
-	ASSERT_TRUE(holds_from(memory, SIZE - PAGE, SIZE, ARRAY_SIZE(harmless)));
+	ASSERT_TRUE(
+		holds_from(memory, SIZE - PAGE, SIZE, ARRAY_SIZE(harmless)));
 }
 
 TEST(madv_dontfork)
@@ -109,7 +113,8 @@ TEST(madv_dontfork)
 	char *hidden = far_filled(SIZE, 1), *seen = far_filled(SIZE, 2);
 
 	ASSERT_EQ(0, madvise(hidden, SIZE, MADV_DONTFORK));
-	ASSERT_EQ(0, outcome(in_child(!is_mapped(hidden) && stats().stored == 128 &&
+	ASSERT_EQ(0, outcome(in_child(!is_mapped(hidden) &&
+				      stats().stored == 128 &&
 				      holds(netmalloc(SIZE), SIZE, 0) &&
 				      keeps(seen, SIZE, 2))));
 	ASSERT_TRUE(keeps(hidden, SIZE, 1));
@@ -130,7 +135,8 @@ TEST(mlock_succeeds_and_keeps_nothing)
 
 static bool crash(void)
 {
-	must(!setrlimit(RLIMIT_CORE, &(struct rlimit){ RLIM_INFINITY, RLIM_INFINITY }));
+	must(!setrlimit(RLIMIT_CORE,
+			&(struct rlimit){ RLIM_INFINITY, RLIM_INFINITY }));
 	must(netmalloc(64 * MIB));
 	far_filled(SIZE, 77);
 	return raise(SIGSEGV);
@@ -152,7 +158,8 @@ TEST(a_core_file_has_the_heap_and_holes_for_the_rest)
 	core = mmap(NULL, info.st_size, PROT_READ, MAP_SHARED, file, 0);
 	fill(expected, SIZE, 77);
 	for (off_t at = 0; (at = lseek(file, at, SEEK_DATA)) >= 0; at += PAGE)
-		if (at + SIZE <= info.st_size && !memcmp(core + at, expected, SIZE))
+		if (at + SIZE <= info.st_size &&
+		    !memcmp(core + at, expected, SIZE))
 			return;
 	ASSERT_TRUE(false);
 }

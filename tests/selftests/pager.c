@@ -133,7 +133,8 @@ static void *count_up(void *number)
 	uint64_t seed = (uintptr_t)number << 32;
 
 	for (int i = 0; i < ROUNDS; i++)
-		__atomic_add_fetch((long *)(shared + below(&seed, COUNTERS) * PAGE),
+		__atomic_add_fetch((long *)(shared +
+					    below(&seed, COUNTERS) * PAGE),
 				   1, __ATOMIC_RELAXED);
 	return NULL;
 }

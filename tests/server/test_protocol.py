@@ -115,7 +115,10 @@ def test_it_is_quiet_and_stops_cleanly(server, number):
     client.get(1, 0)
     server.process.send_signal(number)
     assert server.process.wait(30) == 0 and client.is_closed()
-    assert [line.split()[2] for line in server.log().splitlines()] == ["listening", "stopped"]
+    assert [line.split()[2] for line in server.log().splitlines()] == [
+        "listening",
+        "stopped",
+    ]
 
 
 def test_a_restart_changes_the_store_identity(server):

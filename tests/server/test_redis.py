@@ -40,7 +40,9 @@ def refusal(url, *options):
 
 
 def calls(node, command):
-    found = re.search(rf"cmdstat_{command}:calls=(\d+)", node.ask("info", "commandstats"))
+    found = re.search(
+        rf"cmdstat_{command}:calls=(\d+)", node.ask("info", "commandstats")
+    )
     return int(found[1]) if found else 0
 
 
@@ -58,7 +60,14 @@ def test_passwords_and_tls(own, tmp_path, monkeypatch):
     key, certificate = str(tmp_path / "key"), str(tmp_path / "certificate")
     run(
         *"openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=test".split(),
-        *("-addext", "subjectAltName=IP:127.0.0.1", "-keyout", key, "-out", certificate),
+        *(
+            "-addext",
+            "subjectAltName=IP:127.0.0.1",
+            "-keyout",
+            key,
+            "-out",
+            certificate,
+        ),
     )
     redis = own(
         Redis(
@@ -93,7 +102,9 @@ def test_only_our_keys_are_touched_and_none_are_scanned(own):
     client.call(DROP, 1)
     client.call(RELEASE)
     assert calls(redis, "scan") == calls(redis, "keys") == 0
-    ours = {f"netmalloc:1:{{store}}:{name}" for name in ("identity", "sessions", "seen")}
+    ours = {
+        f"netmalloc:1:{{store}}:{name}" for name in ("identity", "sessions", "seen")
+    }
     assert set(redis.ask("keys", "*").split()) == {"theirs"} | ours
 
 
@@ -102,7 +113,8 @@ def test_a_full_redis_is_a_full_store(own):
     server = own(front(f"redis://{redis.address}"))
     client = Client(server)
     results = [
-        client.put(1, {(32 * n + i) * PAGE: page(i) for i in range(32)}) for n in range(32)
+        client.put(1, {(32 * n + i) * PAGE: page(i) for i in range(32)})
+        for n in range(32)
     ]
     assert results[0] == OK and results[-1] == FULL and client.capacity < 1024
     client = Client(server, client.name)

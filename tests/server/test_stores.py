@@ -37,7 +37,9 @@ def pages(first, count, seed=0):
 
 def test_pages_come_back_in_the_order_asked(server):
     client = Client(server)
-    scattered = {i * 977 * PAGE: page(i) for i in range(255)} | {2**64 - PAGE: page(7)}
+    scattered = {i * 977 * PAGE: page(i) for i in range(255)} | {
+        2**64 - PAGE: page(7)
+    }
     assert client.put(1, scattered) == OK
     assert client.get(1, *reversed(scattered)) == list(reversed(scattered.values()))
 

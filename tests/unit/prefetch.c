@@ -28,7 +28,8 @@ static void touch(long page)
 		return;
 	for (long i = 1; i <= plan.map && exists(page + i * plan.stride); i++)
 		mapped[page + i * plan.stride] |= local[page + i * plan.stride];
-	for (long i = 0; i < plan.count && exists(plan.first + i * plan.stride); i++) {
+	for (long i = 0; i < plan.count && exists(plan.first + i * plan.stride);
+	     i++) {
 		fetched += !local[plan.first + i * plan.stride];
 		local[plan.first + i * plan.stride] = true;
 	}

@@ -66,7 +66,8 @@ static unsigned long check(struct __test_metadata *_metadata,
 		ASSERT_EQ(NULL, memchr(cell(model, at), !region->live,
 				       region->size / NM_GRANULE));
 		ASSERT_FALSE(was_free && !region->live);
-		ASSERT_EQ(region->live ? region : NULL, nm_region_find(set, at));
+		ASSERT_EQ(region->live ? region : NULL,
+			  nm_region_find(set, at));
 		if (!region->live && region->size > largest)
 			largest = region->size;
 		was_free = !region->live;
@@ -84,7 +85,8 @@ static void grow(struct model *model)
 	struct nm_pool *pool = &model->pool;
 
 	if (below(&state, 2) && pool->start > BASE)
-		nm_pool_grow(&model->set, pool, pool->start - 4096, pool->start);
+		nm_pool_grow(&model->set, pool, pool->start - 4096,
+			     pool->start);
 	else if (pool->end < BASE + GRANULES * NM_GRANULE)
 		nm_pool_grow(&model->set, pool, pool->end, pool->end + 4096);
 }
@@ -92,8 +94,10 @@ static void grow(struct model *model)
 static void take(struct __test_metadata *_metadata, struct model *model,
 		 unsigned long largest)
 {
-	unsigned long size = NM_GRANULE * (1 + below(&state, 2 << below(&state, 9)));
-	unsigned long align = NM_GRANULE << (below(&state, 4) ? 0 : below(&state, 9));
+	unsigned long size = NM_GRANULE *
+			     (1 + below(&state, 2 << below(&state, 9)));
+	unsigned long align = NM_GRANULE
+			      << (below(&state, 4) ? 0 : below(&state, 9));
 	struct nm_region *region = nm_region_fit(&model->set, size, align);
 
 	if (!region) {
@@ -108,7 +112,8 @@ static void take(struct __test_metadata *_metadata, struct model *model,
 		return;
 	ASSERT_EQ(0UL, region->start % align);
 	ASSERT_EQ(size, (unsigned long)region->size);
-	ASSERT_EQ(NULL, memchr(cell(model, region->start), 1, size / NM_GRANULE));
+	ASSERT_EQ(NULL,
+		  memchr(cell(model, region->start), 1, size / NM_GRANULE));
 	memset(cell(model, region->start), 1, size / NM_GRANULE);
 	model->live[model->count++] = region->start;
 }
@@ -185,7 +190,8 @@ TEST(the_largest_sizes_have_classes)
 	struct nm_pool pool;
 
 	ASSERT_NE(NULL, nm_pool_add(&set, &pool, 4096, NM_REGION_MAX));
-	ASSERT_NE(NULL, nm_region_fit(&set, NM_REGION_MAX / 2, NM_REGION_MAX / 4));
+	ASSERT_NE(NULL,
+		  nm_region_fit(&set, NM_REGION_MAX / 2, NM_REGION_MAX / 4));
 	nm_pool_remove(&set, &pool);
 }
 
@@ -200,7 +206,8 @@ TEST(chains_stay_short_at_a_million_regions)
 		nm_region_take(&set, nm_region_fit(&set, 4096, 16), 4096, 16);
 	for (unsigned long i = 0; i < 1UL << set.table_bits; i++) {
 		length = 0;
-		for (struct hlist_node *at = set.table[i].first; at; at = at->next)
+		for (struct hlist_node *at = set.table[i].first; at;
+		     at = at->next)
 			length++;
 		longest = length > longest ? length : longest;
 	}

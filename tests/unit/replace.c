@@ -33,7 +33,8 @@ static void touch(unsigned long index)
 	if (nm_replacer_needs_ageing(&policy))
 		nm_replacer_age(&policy, was_used, NULL);
 	if (resident++ == policy.window) {
-		victim = &pages[nm_replacer_pick(&policy, was_used, NULL)->index];
+		victim = &pages[nm_replacer_pick(&policy, was_used, NULL)
+					->index];
 		victim->local = false;
 		victim->left = true;
 		victim->stamp = nm_replacer_stamp(&policy);
@@ -42,7 +43,10 @@ static void touch(unsigned long index)
 	page->local = true;
 	page->node.index = index;
 	nm_replacer_add(&policy, &page->node,
-			page->left && nm_replacer_recalls(&policy, page->stamp) ? NM_MAIN : NM_RECENT);
+			page->left && nm_replacer_recalls(&policy,
+							  page->stamp) ?
+				NM_MAIN :
+				NM_RECENT);
 }
 
 static unsigned long sweep(unsigned long start, unsigned long count, int laps)

@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: MIT
 /*
  * A libFuzzer target for the reply parser. The input is a stream from a server,
- * with zeros spliced in on request so that short inputs reach the end of a page.
- * The outcome must not depend on how the stream is cut into segments.
+ * with zeros spliced in on request so that short inputs reach the end of a
+ * page. The outcome must not depend on how the stream is cut into segments.
  */
 #include <assert.h>
 #include <stdlib.h>
@@ -16,9 +16,9 @@
 static const struct {
 	enum nm_wire_op op;
 	u32 count;
-} requests[REQUESTS] = { { NM_WIRE_GET, 1 },	{ NM_WIRE_PUT, 3 },
-			 { NM_WIRE_GET, 2 },	{ NM_WIRE_REMOVE, 900 },
-			 { NM_WIRE_PING, 0 },	{ NM_WIRE_GET, 1 } };
+} requests[REQUESTS] = { { NM_WIRE_GET, 1 },  { NM_WIRE_PUT, 3 },
+			 { NM_WIRE_GET, 2 },  { NM_WIRE_REMOVE, 900 },
+			 { NM_WIRE_PING, 0 }, { NM_WIRE_GET, 1 } };
 
 struct outcome {
 	int current;
@@ -83,7 +83,8 @@ int LLVMFuzzerTestOneInput(const u8 *data, size_t size)
 
 	if (size < 2)
 		return 0;
-	for (size_t i = 2; i < size && length < MAX_STREAM - NM_WIRE_PAGE; i++) {
+	for (size_t i = 2; i < size && length < MAX_STREAM - NM_WIRE_PAGE;
+	     i++) {
 		run = data[i] == 0xff ? NM_WIRE_PAGE : data[i] == 0xfe ? 7 : 1;
 		memset(stream + length, run == 1 ? data[i] : 0, run);
 		length += run;

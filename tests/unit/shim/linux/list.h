@@ -25,11 +25,11 @@ struct hlist_head {
 	     (char *)(item) + offsetof(__typeof__(*(item)), member) != \
 	     (char *)(head);                                           \
 	     (item) = item_after(&(item)->member, item, member))
-#define list_for_each_entry_safe(item, later, head, member)             \
-	for ((item) = item_after(head, item, member);                   \
-	     (char *)(item) + offsetof(__typeof__(*(item)), member) !=  \
-		     (char *)(head) &&                                  \
-	     ((later) = item_after(&(item)->member, item, member), 1);  \
+#define list_for_each_entry_safe(item, later, head, member)            \
+	for ((item) = item_after(head, item, member);                  \
+	     (char *)(item) + offsetof(__typeof__(*(item)), member) != \
+		     (char *)(head) &&                                 \
+	     ((later) = item_after(&(item)->member, item, member), 1); \
 	     (item) = (later))
 
 static inline void INIT_LIST_HEAD(struct list_head *head)
