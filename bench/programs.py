@@ -115,7 +115,8 @@ def _compare(lab: Lab, name: str, program: _Program) -> Iterator[Row]:
         return
     note = (
         f"heap {program.heap >> 20} MiB; RAM {median(plain):.1f} s, netmalloc"
-        f" {median(ours):.1f} s, NBD {median(swapped[best]):.1f} s at page-cluster {best}"
+        f" {median(ours):.1f} s, NBD {median(swapped[best]):.1f} s"
+        f" at page-cluster {best}"
     )
     yield Row(f"{name}, 50% local", swapped[best], ours, 1, None, True, note)
 

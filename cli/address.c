@@ -61,7 +61,7 @@ char *resolve_server(const char *server, const char **problem)
 	*problem = error == EAI_SERVICE ?
 			   "the port must be a number from 1 to 65535" :
 			   gai_strerror(error);
-	if (!error) {
+	if (!error && list) {
 		for (chosen = list; chosen && (error = try_connect(chosen));)
 			chosen = chosen->ai_next;
 		*problem = chosen ? NULL : strerror(error);

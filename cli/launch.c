@@ -70,7 +70,7 @@ void prepare_launch(struct launch *launch)
 	netfree(probe);
 	check_program(launch->command[0]);
 	if (!launch->window)
-		launch->window = nm_default_window() | 2 * PAGE;
+		launch->window = nm_default_window();
 	launch->job = -1;
 }
 

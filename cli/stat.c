@@ -171,7 +171,7 @@ static void print_line(const struct counters *now,
 		rate = (double)(int64_t)(counter(now, rates[i]) -
 					 counter(before, rates[i])) /
 		       seconds;
-		if (strncmp(rates[i], "pages_", 6))
+		if (strncmp(rates[i], "pages_", 6) != 0)
 			printf(" %8.0f", rate);
 		else
 			printf(" %8s", human_size(a, rate * PAGE));

@@ -81,7 +81,7 @@ uint64_t window_option(const char *text)
 
 	if (!nm_parse_size(text, &bytes))
 		usage_error("'%s' is not a size such as 512M or 1.5G", text);
-	if (bytes < 2 * PAGE)
+	if (bytes < NM_MIN_WINDOW)
 		usage_error(
 			"'%s' is less than 8K, which is two pages; is its unit missing?",
 			text);

@@ -10,8 +10,8 @@ from . import build, kernels, packages
 from .shell import ROOT, Failure, run, say
 
 KERNEL_CODE = ("module/", "examples/backend/")
-# clang-format owns the layout, and UAPI-style names are checked elsewhere.
-CHECKPATCH_IGNORES = "LINUX_VERSION_CODE,SPDX_LICENSE_TAG"
+# The table of counters is a list macro, which cannot be put in parentheses.
+CHECKPATCH_IGNORES = "COMPLEX_MACRO"
 
 
 def _files(*patterns: str) -> list[str]:

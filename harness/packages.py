@@ -13,9 +13,9 @@ REDIS = "redis-server redis-tools python3-redis"
 PROGRAMS = f"{REDIS} sqlite3 python3-numpy"
 BENCH = f"{GUEST} {PROGRAMS} nbdkit nbd-client python3-matplotlib"
 TEST = (
-    f"{GUEST} {PROGRAMS} g++ gdb clang libclang-rt-dev liburing-dev pkgconf procps openssl"
+    f"{GUEST} {PROGRAMS} g++ gdb clang libclang-rt-dev liburing-dev pkgconf procps"
     " python3-pytest python3-hypothesis python3-matplotlib python3-prometheus-client"
-    " debhelper dh-dkms dkms build-essential lintian man-db git systemd"
+    " debhelper dh-dkms dkms build-essential lintian man-db git systemd openssl"
 )
 DEBUG_KERNEL = "bc bison flex libelf-dev libssl-dev"
 LINT = (

@@ -77,9 +77,10 @@ void nm_count_fault(struct nm_counters *counters, unsigned long address,
 void nm_counters_read(const struct nm_counters *counters,
 		      struct netmalloc_stats *stats)
 {
-#define COPY(name) stats->name = atomic_long_read(&counters->value[NM_##name]);
-	NM_PROCESS_COUNTERS(COPY)
-	stats->peak_resident = atomic_long_read(&counters->peak_resident);
+#define READ(name) .name = atomic_long_read(&counters->value[NM_##name]),
+	*stats = (struct netmalloc_stats){ .peak_resident = atomic_long_read(
+						   &counters->peak_resident),
+					   NM_PROCESS_COUNTERS(READ) };
 }
 
 static long machine_total(unsigned int slot)

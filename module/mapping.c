@@ -4,10 +4,10 @@
  * file of the space's inode, shared, at an offset equal to its address.
  */
 #include <linux/anon_inodes.h>
-#include <linux/falloc.h>
 #include <linux/file.h>
 #include <linux/mman.h>
 #include <linux/mount.h>
+#include <linux/falloc.h>
 
 #include "compat.h"
 #include "generic_malloc.h"
@@ -238,8 +238,7 @@ struct inode *nm_mapping_new_inode(void)
 
 int nm_mappings_init(void)
 {
-	/* The file is closed later, maybe after a failed load: use no code of
-	 * ours. */
+	/* It is closed later, so it must use no code of ours. */
 	struct file *file = anon_inode_getfile("[netmalloc]", &generic_ro_fops,
 					       NULL, O_RDONLY);
 

@@ -7,8 +7,7 @@
 
 #define MIN_TABLE_BITS 4
 
-struct class
-{
+struct size_class {
 	unsigned int level, step;
 };
 
@@ -18,17 +17,17 @@ static unsigned int class_shift(unsigned long granules)
 	return 59 - __builtin_clzl(granules | NM_FIT_STEPS);
 }
 
-static struct class class_of(unsigned long granules)
+static struct size_class class_of(unsigned long granules)
 {
 	unsigned int shift = class_shift(granules);
 
-	return (struct class){ shift + (granules >= NM_FIT_STEPS),
-			       (granules >> shift) % NM_FIT_STEPS };
+	return (struct size_class){ shift + (granules >= NM_FIT_STEPS),
+				    (granules >> shift) % NM_FIT_STEPS };
 }
 
 static void offer(struct nm_regions *set, struct nm_region *hole)
 {
-	struct class c = class_of(hole->size / NM_GRANULE);
+	struct size_class c = class_of(hole->size / NM_GRANULE);
 
 	if (hole->pool->retired)
 		return;
@@ -39,7 +38,7 @@ static void offer(struct nm_regions *set, struct nm_region *hole)
 
 static void withdraw(struct nm_regions *set, struct nm_region *hole)
 {
-	struct class c = class_of(hole->size / NM_GRANULE);
+	struct size_class c = class_of(hole->size / NM_GRANULE);
 
 	if (hole->pool->retired)
 		return;
@@ -242,7 +241,7 @@ static unsigned long align_up(unsigned long value, unsigned long align)
 }
 
 static struct nm_region *first_free(const struct nm_regions *set,
-				    struct class c)
+				    struct size_class c)
 {
 	struct hlist_node *node = set->free[c.level][c.step].first;
 
@@ -254,7 +253,7 @@ struct nm_region *nm_region_fit(const struct nm_regions *set,
 				unsigned long size, unsigned long align)
 {
 	unsigned long granules = (size + align) / NM_GRANULE - 1;
-	struct class c = class_of(size / NM_GRANULE);
+	struct size_class c = class_of(size / NM_GRANULE);
 	struct nm_region *hole = first_free(set, c);
 	unsigned int steps;
 	u64 levels;

@@ -129,7 +129,7 @@ void nm_store_status(struct storage_status *status)
 bool nm_store_takes_writes(const struct storage_status *status)
 {
 	return status->state != STORAGE_DOWN &&
-	       get_jiffies_64() >= READ_ONCE(rest_until);
+	       time_after_eq64(get_jiffies_64(), READ_ONCE(rest_until));
 }
 
 /* May a new allocation of this size be made? */
@@ -138,7 +138,8 @@ bool nm_store_admits(unsigned long pages)
 	struct storage_status status;
 
 	nm_store_status(&status);
-	if (!status.free || get_jiffies_64() < READ_ONCE(full_until)) {
+	if (!status.free ||
+	    time_before64(get_jiffies_64(), READ_ONCE(full_until))) {
 		pr_warn_ratelimited("the store is full: allocations fail\n");
 		return false;
 	}

@@ -155,12 +155,13 @@ class Rig:
         for kind in "failslab", "fail_page_alloc":
             knobs = f"cd /sys/kernel/debug/{kind}"
             self.run(
-                f"{knobs}; echo Y >task-filter; echo N >ignore-gfp-wait; echo 0 >verbose;"
-                f" echo -1 >times; echo {percent} >probability"
+                f"{knobs}; echo Y >task-filter; echo N >ignore-gfp-wait;"
+                f" echo 0 >verbose; echo -1 >times; echo {percent} >probability"
             )
             self.afterwards(f"{knobs}; echo 0 >probability")
         self.run(
-            "cd /sys/kernel/debug/fail_page_alloc; echo 0 >min-order; echo N >ignore-gfp-highmem"
+            "cd /sys/kernel/debug/fail_page_alloc; echo 0 >min-order;"
+            " echo N >ignore-gfp-highmem"
         )
         if tasks:
             self.run(f"for task in {tasks}; do echo 1 >$task/make-it-fail; done")

@@ -63,11 +63,11 @@ static void apply_environment(void)
 	uint64_t bytes = 0;
 	__u64 token;
 
-	if (local && (!nm_parse_size(local, &bytes) || bytes < 2 * NM_PAGE))
+	if (local && (!nm_parse_size(local, &bytes) || bytes < NM_MIN_WINDOW))
 		give_up(NM_ENV_LOCAL,
 			"not a size of at least 8K, such as 512M");
 	if (!local)
-		bytes = nm_default_window() | 2 * NM_PAGE;
+		bytes = nm_default_window();
 	if (netmalloc_set_window(bytes / NM_PAGE))
 		give_up("cannot use far memory",
 			errno == ENOSYS ?

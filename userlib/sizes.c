@@ -103,5 +103,5 @@ uint64_t nm_default_window(void)
 	if (at)
 		apply_limits(CGROUPS "/memory", strchr(at + 1, ':') + 1,
 			     "memory.limit_in_bytes", &limit);
-	return limit / 2;
+	return limit / 2 > NM_MIN_WINDOW ? limit / 2 : NM_MIN_WINDOW;
 }

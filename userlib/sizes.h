@@ -10,6 +10,8 @@
 #define NM_ENV_LOCAL "NETMALLOC_LOCAL" /* its window, as a size */
 #define NM_ENV_JOB "NETMALLOC_JOB" /* private: the job that it joins */
 
+#define NM_MIN_WINDOW 8192 /* two pages */
+
 bool nm_parse_size(const char *text, uint64_t *bytes);
 uint64_t nm_default_window(void);
 

@@ -43,7 +43,7 @@ class MemoryPages:
     ) -> bool:
         with self._store.lock:
             held = self._owners.get(owner) or _Owner()
-            old = list(map(held.tags.get, addresses, repeat(-1)))
+            old = [held.tags.get(address, -1) for address in addresses]
             if old.count(-1) > self._store.free:
                 return False
             if max(old) > tag:

@@ -39,7 +39,7 @@ ERROR_WORDS = {
 
 class Command(NamedTuple):
     key: bytes  # decides the shard
-    words: Sequence[bytes | str | int]
+    words: Sequence[object]
 
 
 class Full(StoreError):

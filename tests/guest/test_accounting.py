@@ -90,7 +90,8 @@ def test_a_fork_with_a_gibibyte_stored_moves_no_pages(rig):
 def test_gdb_reads_and_writes_stored_pages(rig):
     puppet = rig.puppet().do("alloc 4", "text 0 4", "evict 0 4")
     start = int(puppet.ask("address"), 16)
-    steps = f"-ex 'set print repeats 0' -ex 'x/s {start + 8192}' -ex 'set {{long}}{start} = 0'"
+    steps = f"-ex 'set print repeats 0' -ex 'x/s {start + 8192}'"
+    steps += f" -ex 'set {{long}}{start} = 0'"
     output = rig.run(f"gdb -nx -batch -readnever -p {puppet.pid} {steps}")
     assert re.search(r'"plain text of page +2"', output)
     puppet.do("evict 0 4", "peek 0 1 0")

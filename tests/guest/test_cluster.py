@@ -60,7 +60,8 @@ def test_resharding(rig, cluster):
         before = ranked[2].ask("info", "commandstats")
         run(
             *f"redis-cli --cluster reshard {ranked[0].address} --cluster-yes".split(),
-            *f"--cluster-from {source} --cluster-to {target} --cluster-slots 4000".split(),
+            *f"--cluster-from {source} --cluster-to {target}".split(),
+            *"--cluster-slots 4000".split(),
         )
         assert "migrate" not in before and "migrate" in ranked[2].ask("info", "all")
 

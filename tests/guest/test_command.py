@@ -42,9 +42,7 @@ def test_sizes_as_people_type_them(rig):
 def test_the_default_window(rig):
     available = int(re.search(r"Available: +(\d+)", rig.guest.read("/proc/meminfo"))[1])
     assert window_of(rig) == pytest.approx(available / 8, rel=0.1)
-    assert window_of(rig, prefix=rig.cgroup("64M")[1] + " ") == pytest.approx(
-        8192, abs=2
-    )
+    assert window_of(rig, prefix=rig.cgroup("64M")[1] + " ") == 8192
 
 
 @pytest.mark.parametrize("options", [[], ["--stats"]], ids=["plain", "stats"])

@@ -21,7 +21,8 @@ def main_job(rig):
     output = rig.run(
         f"set -e; cd {quote(rig.guest.share)}; netmalloc load localhost:7000;"
         " cc two_pages.c $(pkg-config --cflags --libs netmalloc) -o /tmp/two_pages;"
-        " /tmp/two_pages; seq 50000 | netmalloc run --local 256K -- sort -rn | sed -n 1p;"
+        " /tmp/two_pages;"
+        " seq 50000 | netmalloc run --local 256K -- sort -rn | sed -n 1p;"
         " netmalloc --version; netmalloc-server --version;"
         " cat /sys/module/netmalloc/version; pkg-config --modversion netmalloc-heap;"
         " netmalloc unload"
@@ -53,16 +54,13 @@ def test_the_packages(rig, packages):
     rig.unload()
     other = kernels.get("6.1").headers
     release = other.name.removeprefix("linux-headers-")
+    modules = f"/lib/modules/{release}"
     for package in packages:
         shutil.copy(package, rig.guest.share)
-    rig.run(
-        f"mkdir -p /lib/modules/{release}; ln -sfn {quote(other)} /lib/modules/{release}/build"
-    )
+    rig.run(f"mkdir -p {modules}; ln -sfn {quote(other)} {modules}/build")
     rig.run(f"cd {quote(rig.guest.share)}; dpkg --no-triggers -i *.deb; ldconfig", 1800)
     rig.run(f"dkms install netmalloc/{VERSION} -k {release}", 1800)
-    built = rig.run(
-        f"modinfo -F vermagic /lib/modules/{release}/updates/dkms/netmalloc.ko"
-    )
+    built = rig.run(f"modinfo -F vermagic {modules}/updates/dkms/netmalloc.ko")
     assert built.startswith(release)
 
     rig.install_module()
@@ -71,12 +69,10 @@ def test_the_packages(rig, packages):
     rig.run(
         "dpkg --no-triggers --purge " + quote(*(p.name.split("_")[0] for p in packages))
     )
-    left = "/usr/bin /usr/share /usr/src /usr/include /usr/lib/x86_64-linux-gnu /var/lib/dkms /etc/default"
+    left = "/usr/bin /usr/share /usr/src /usr/include /usr/lib/x86_64-linux-gnu"
+    left += f" /var/lib/dkms /etc/default {modules}/updates/dkms"
     assert (
-        rig.run(
-            f"find {left} /lib/modules/{release}/updates/* -maxdepth 1 -name '*netmalloc*' 2>/dev/null; true"
-        )
-        == ""
+        rig.run(f"find {left} -maxdepth 1 -name '*netmalloc*' 2>/dev/null; true") == ""
     )
 
 

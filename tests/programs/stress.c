@@ -42,7 +42,7 @@ static bool succeeded(bool ok)
 
 static void check(const struct block *block, size_t start, size_t size)
 {
-	if (size && memcmp(block->far + start, block->model + start, size))
+	if (size && memcmp(block->far + start, block->model + start, size) != 0)
 		errx(1, "WRONG BYTE in %p + %zu, %zu long", block->far, start,
 		     size);
 	tally(&bytes_checked, (long)size);
