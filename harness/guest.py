@@ -17,6 +17,8 @@ from . import build, qemu
 from .kernels import Kernel
 from .shell import Failure, end_with_parent
 
+BOOT_SECONDS = 300
+
 
 def quote(*words: object) -> str:
     return shlex.join(str(word) for word in words)
@@ -99,7 +101,12 @@ class Guest:
             )
         boot = self._new_job("booting")
         threading.Thread(target=self._listen, daemon=True).start()
-        boot.wait()
+        try:
+            if not boot.until(lambda: boot.status is not None, BOOT_SECONDS):
+                raise Failure(f"the guest did not boot:\n{self.console()}")
+        except BaseException:
+            self.stop()
+            raise
         self.kernel_log()
 
     def _new_job(self, what: str) -> Job:

@@ -54,8 +54,12 @@ def _initramfs(kernel: Kernel, work: Path, share: Path) -> Path:
 
 
 def has_kvm() -> bool:
-    """Some machines have the device, but cannot run a guest with it."""
-    if not os.access("/dev/kvm", os.R_OK | os.W_OK):
+    """Some machines have the device, but cannot run a guest with it.
+
+    Without VMX or SVM, what is behind it runs only specially built kernels.
+    """
+    in_hardware = {"vmx", "svm"} & set(Path("/proc/cpuinfo").read_text().split())
+    if not in_hardware or not os.access("/dev/kvm", os.R_OK | os.W_OK):
         return False
     probe = "qemu-system-x86_64 -accel kvm -nodefaults -display none -S -monitor stdio"
     done = subprocess.run(probe.split(), input=b"quit\n", capture_output=True)
