@@ -112,7 +112,8 @@ class Rig:
     def try_load(self, **parameters):
         self.unload()
         self.window = 2
-        parameters.setdefault("server", self.server.address)
+        if "server" not in parameters:
+            parameters["server"] = self.server.address
         return self.guest.attempt(self.guest.insmod_command(**parameters))
 
     def load(self, **parameters):
