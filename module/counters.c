@@ -77,10 +77,10 @@ void nm_count_fault(struct nm_counters *counters, unsigned long address,
 void nm_counters_read(const struct nm_counters *counters,
 		      struct netmalloc_stats *stats)
 {
-#define READ(name) .name = atomic_long_read(&counters->value[NM_##name]),
+#define COPY(name) .name = atomic_long_read(&counters->value[NM_##name]),
 	*stats = (struct netmalloc_stats){ .peak_resident = atomic_long_read(
 						   &counters->peak_resident),
-					   NM_PROCESS_COUNTERS(READ) };
+					   NM_PROCESS_COUNTERS(COPY) };
 }
 
 static long machine_total(unsigned int slot)

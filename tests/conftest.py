@@ -23,6 +23,8 @@ def belongs(item, kernel):
 
 def pytest_collection_modifyitems(config, items):
     items[:] = [item for item in items if belongs(item, config.getoption("kernel"))]
+    # With these last, the shared guest boots only once.
+    items.sort(key=lambda item: bool(item.get_closest_marker("own_guest")))
 
 
 def pytest_runtest_logreport(report):
@@ -48,8 +50,9 @@ def shared_rig(request):
 
 
 @pytest.fixture
-def rig(shared_rig):
+def rig(shared_rig, request):
     """A guest with the module loaded. Afterwards nothing may be left or logged."""
-    shared_rig.begin()
+    mark = request.node.get_closest_marker("own_guest")
+    shared_rig.begin(mark and mark.kwargs)
     yield shared_rig
     shared_rig.end()

@@ -63,29 +63,27 @@ class Rig:
         self.guest = None
         self._custom = True
 
-    def begin(self):
+    def begin(self, own_guest):
+        """Given settings, even empty ones, the test gets a guest to itself."""
         self.log, self._expected, self._extras = [], [NOISE], []
         self.server, self.key = self.main_server, None
         self._undo = []
-        self._special_guest = False
+        self._own_guest = own_guest is not None
+        if self._own_guest:
+            self.pull_the_plug()
         if not self.guest:
-            self._boot(megabytes=2048 if self.slow else 1024)
-        elif self._custom:
+            usual = {"megabytes": 2048 if self.slow else 1024}
+            self.guest = Guest(self.kernel, **usual | (own_guest or {}))
+            self._custom = True
+        if self._custom:
             self.load()
         self._custom = False
         self.set_window(2)
 
-    def _boot(self, **settings):
-        self.guest = Guest(self.kernel, **settings)
-        self.load()
-
-    def reboot(self, **settings):
-        """Pull the plug, and go on in another guest until the test is over."""
-        self.guest.stop()
-        self.main_server.stop()
-        self.server = self.main_server = Server(network.HOST)
-        self._special_guest = True
-        self._boot(**settings)
+    def pull_the_plug(self):
+        if self.guest:
+            self.guest.stop()
+        self.guest = None
 
     def run(self, command, seconds=300):
         return self.guest.run(command, seconds)
@@ -217,20 +215,19 @@ class Rig:
 
     def end(self):
         try:
-            self._check()
-            if self._special_guest:
-                self.guest.stop()
-                self.guest = None
+            if self.guest:
+                self._check()
+            if self._own_guest:
+                self.pull_the_plug()
         except BaseException:
             print(self.guest.console())
             self.close()
-            self.guest, self.main_server = None, Server(network.HOST)
+            self.main_server = Server(network.HOST)
             raise
         finally:
             for thing in reversed(self._extras):
                 thing.stop()
 
     def close(self):
-        if self.guest:
-            self.guest.stop()
+        self.pull_the_plug()
         self.main_server.stop()

@@ -205,14 +205,13 @@ def test_a_full_store(rig):
 
 
 @pytest.mark.latest
+@pytest.mark.own_guest
 def test_a_client_machine_that_is_gone(rig):
     rig.new_server("--grace", "1", "--idle", "3")
     rig.load()
     rig.stored_puppet(50)
     assert rig.held() == 50
-    server = rig.server
-    rig.reboot()
-    rig.server = server
+    rig.pull_the_plug()
     wait_for(lambda: rig.held() == 0, "the grace period")
 
 
@@ -229,8 +228,8 @@ def test_a_cgroup_limit_below_the_window_means_paging(rig):
 
 
 @pytest.mark.stock
+@pytest.mark.own_guest(megabytes=320)
 def test_a_memory_hog_and_a_slow_link(rig):
-    rig.reboot(megabytes=320)
     puppet = rig.puppet().do("window 1000000", "alloc 30000", "mark 0 30000 1")
     rig.netem("delay 50ms")
     free = int(re.search(r"Available: +(\d+)", rig.guest.read("/proc/meminfo"))[1])

@@ -49,8 +49,8 @@ def test_the_packages_are_lintian_clean(packages):
     assert run("lintian", "--fail-on", "error,warning", *packages) == ""
 
 
+@pytest.mark.own_guest(megabytes=2048)
 def test_the_packages(rig, packages):
-    rig.reboot(megabytes=2048)
     rig.unload()
     other = kernels.get("6.1").headers
     release = other.name.removeprefix("linux-headers-")
@@ -76,9 +76,9 @@ def test_the_packages(rig, packages):
     )
 
 
+@pytest.mark.own_guest
 def test_make_install_from_a_clone(rig, tmp_path):
     run("git", "clone", f"file://{ROOT}", tmp_path / "clone")
-    rig.reboot()
     rig.unload()
     staged = rig.guest.share / "staged"
     places = f"DESTDIR={staged}", f"KDIR={rig.kernel.headers}"

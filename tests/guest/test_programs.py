@@ -115,12 +115,12 @@ def test_cxx_new_and_delete(rig):
     )
 
 
+@pytest.mark.own_guest(megabytes=320)
 def test_a_heap_of_twice_the_machines_memory(rig):
     script = (
         "blocks = [bytearray(b'%15d ' % i * 65536) for i in range(640)]\n"
         "print(all(b == b'%15d ' % i * 65536 for i, b in enumerate(blocks)))"
     )
-    rig.reboot(megabytes=320)
     job = rig.guest.start(quote(NETMALLOC, "run", "python3", "-ISc", script))
     assert most_held_during(rig, job) * 4096 > 320 << 20
     assert job.check() == "True\n"
@@ -137,8 +137,8 @@ def test_the_plugin_example(rig):
 
 
 @pytest.mark.latest
+@pytest.mark.own_guest(boot_options="nopku")
 def test_isolation_is_refused_without_protection_keys(rig):
-    rig.reboot(boot_options="nopku")
     plugin = BUILD / "examples/plugins/leaky.so"
     job = rig.guest.attempt(quote(BUILD / "examples/plugin_host", plugin))
     assert job.status == 1 and "Operation not supported" in job.err
