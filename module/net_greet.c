@@ -132,20 +132,6 @@ static int receive(struct attempt *attempt, void *data, size_t size)
 	return fail_socket(attempt, got);
 }
 
-/*
- * We send from inside page faults, and a fault can come from a program that
- * holds its own socket's lock. Tell lockdep that ours are of another kind.
- */
-static void reclassify(struct sock *sk)
-{
-#ifdef CONFIG_DEBUG_LOCK_ALLOC
-	static struct lock_class_key spin_key, sleep_key;
-
-	sock_lock_init_class_and_name(sk, "slock-netmalloc", &spin_key,
-				      "sk_lock-netmalloc", &sleep_key);
-#endif
-}
-
 static int dial(struct attempt *attempt, struct sockaddr_storage *address)
 {
 	struct sock *sk;
@@ -158,7 +144,6 @@ static int dial(struct attempt *attempt, struct sockaddr_storage *address)
 		return fail_socket(attempt, error);
 	}
 	sk = attempt->sock->sk;
-	reclassify(sk);
 	/* Writing pages out is how memory gets freed: never wait for any. */
 	sk->sk_allocation = GFP_ATOMIC;
 	sk_set_memalloc(sk);
