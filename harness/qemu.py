@@ -15,6 +15,8 @@ from .shell import run
 HERE = Path(__file__).parent
 # ACPI takes minutes to route interrupts on the debug kernel.
 BOOT_OPTIONS = "console=ttyS0 loglevel=5 panic=-1 oops=panic tsc=reliable pci=noacpi"
+# With ERMS the guest copies by bytes, and QEMU emulates each one of them.
+EMULATED_CPU = "tcg,thread=multi -cpu max,-la57,-erms,-fsrm"
 BOOT_MODULES = (
     "virtio_pci virtio_net virtio_console virtio_blk 9pnet_virtio 9p overlay".split()
 )
@@ -80,7 +82,7 @@ def command(
     disk = work / "disk"
     with disk.open("wb") as file:
         file.truncate(64 << 20)
-    cpu = "kvm -cpu host" if has_kvm() else "tcg,thread=multi -cpu max,-la57"
+    cpu = "kvm -cpu host" if has_kvm() else EMULATED_CPU
     nine_p = "security_model=none,multidevs=remap"
     return [
         *f"qemu-system-x86_64 -accel {cpu} -smp 2 -m {megabytes}".split(),

@@ -6,16 +6,18 @@ import subprocess
 import sys
 import threading
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
+from multiprocessing.pool import ThreadPool
 from xml.etree import ElementTree
 
 from . import build, kernels, packages
-from .shell import BUILD, ROOT, end_with_parent, say
+from .shell import BUILD, ROOT, end_with_parent
 
 NOTHING_SELECTED = 5
 
 
 def _pytest(name: str, arguments: list[str], printing: threading.Lock) -> Counter[str]:
+    if name != "host":
+        build.module(name, kernels.get(name).headers)
     report = BUILD / f"results-{name}.xml"
     report.unlink(missing_ok=True)
     command = [sys.executable, "-m", "pytest", f"--junitxml={report}", *arguments]
@@ -47,14 +49,14 @@ def run(names: list[str], arguments: list[str]) -> int:
     """Run the tests of "host" and of the named kernels."""
     packages.require(packages.TEST)
     build.user("tests", f"KSELFTEST={kernels.source()}/tools/testing/selftests")
-    for name in names:
-        if name != "host":
-            build.module(name, kernels.get(name).headers)
+    # Some tests use another kernel's headers, and apt takes one caller at a time.
+    for name in kernels.STOCK:
+        kernels.get(name)
 
-    say("running the tests")
     printing = threading.Lock()
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        results = pool.map(lambda name: _pytest(name, arguments, printing), names)
+    # Its threads do not delay our exit, and each pytest ends with its thread.
+    with ThreadPool(os.cpu_count()) as pool:
+        results = pool.imap(lambda name: _pytest(name, arguments, printing), names)
         total = sum(results, Counter[str]())
     skipped = f", {total['skipped']} skipped" if total["skipped"] else ""
     print(f"{total['passed']} passed, {total['failed']} failed{skipped}")

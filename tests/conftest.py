@@ -9,7 +9,16 @@ from rig import Rig
 
 def pytest_addoption(parser):
     parser.addoption("--kernel", default="host")
-    parser.addoption("--stress-seconds", type=int, default=15)
+    parser.addoption("--stress-seconds", type=int, default=10)
+    parser.addoption(
+        "--brief-kmemleak",
+        action="store_true",
+        help="kmemleak doubles the time, so stop it after the tests marked for it",
+    )
+
+
+def marked(item, name):
+    return bool(item.get_closest_marker(name))
 
 
 def belongs(item, kernel):
@@ -23,8 +32,8 @@ def belongs(item, kernel):
 
 def pytest_collection_modifyitems(config, items):
     items[:] = [item for item in items if belongs(item, config.getoption("kernel"))]
-    # With these last, the shared guest boots only once.
-    items.sort(key=lambda item: bool(item.get_closest_marker("own_guest")))
+    # In this order the shared guest boots only once.
+    items.sort(key=lambda item: marked(item, "own_guest") - marked(item, "kmemleak"))
 
 
 def pytest_runtest_logreport(report):
@@ -43,8 +52,7 @@ def shared_rig(request):
     rig = Rig(kernels.get(request.config.getoption("kernel")))
     yield rig
     try:
-        if rig.slow and rig.guest:
-            assert rig.leaks() == ""
+        rig.stop_kmemleak()
     finally:
         rig.close()
 
@@ -52,6 +60,9 @@ def shared_rig(request):
 @pytest.fixture
 def rig(shared_rig, request):
     """A guest with the module loaded. Afterwards nothing may be left or logged."""
+    if request.config.getoption("brief_kmemleak"):
+        if not marked(request.node, "kmemleak"):
+            shared_rig.stop_kmemleak()
     mark = request.node.get_closest_marker("own_guest")
     shared_rig.begin(mark and mark.kwargs)
     yield shared_rig

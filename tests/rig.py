@@ -13,6 +13,7 @@ from proxy import Proxy
 
 PROGRAMS = BUILD / "tests/programs"
 NETMALLOC = BUILD / "netmalloc"
+KMEMLEAK = "/sys/kernel/debug/kmemleak"
 WARNING = 4
 # What an emulated machine says whatever we do.
 NOISE = (
@@ -74,7 +75,7 @@ class Rig:
         if not self.guest:
             usual = {"megabytes": 2048 if self.slow else 1024}
             self.guest = Guest(self.kernel, **usual | (own_guest or {}))
-            self._custom = True
+            self._custom, self._kmemleak = True, self.slow
         if self._custom:
             self.load()
         self._custom = False
@@ -149,8 +150,8 @@ class Rig:
         self.run(f"tc qdisc add dev eth0 root netem limit 100000 {settings}")
         self.afterwards("tc qdisc del dev eth0 root")
 
-    def inject_failures(self, tasks, percent=3):
-        """Make kernel allocations fail for marked tasks, and mark these."""
+    def inject_failures(self, percent):
+        """Make kernel allocations fail for the tasks that ask for it."""
         for kind in "failslab", "fail_page_alloc":
             knobs = f"cd /sys/kernel/debug/{kind}"
             self.run(
@@ -162,14 +163,18 @@ class Rig:
             "cd /sys/kernel/debug/fail_page_alloc; echo 0 >min-order;"
             " echo N >ignore-gfp-highmem"
         )
-        if tasks:
-            self.run(f"for task in {tasks}; do echo 1 >$task/make-it-fail; done")
 
-    def leaks(self):
+    def stop_kmemleak(self):
         """An object is reported once two scans find it unchanged and 5 s old."""
+        if not self.guest or not self._kmemleak:
+            return
+        self._kmemleak = False
         self.unload()
-        scan = "echo scan >/sys/kernel/debug/kmemleak"
-        return self.run(f"{scan}; sleep 5; {scan}; cat /sys/kernel/debug/kmemleak")
+        scan = f"echo scan >{KMEMLEAK}"
+        leaks = self.run(f"set -e; {scan}; sleep 5; {scan}; cat {KMEMLEAK}")
+        self.run(f"echo off >{KMEMLEAK}")
+        self.guest.kernel_log()
+        assert not leaks, leaks
 
     def held(self):
         return pages_held(self.server, self.key)

@@ -8,6 +8,7 @@ import time
 import pytest
 
 from client import PAGE, Client, page
+from harness import build
 from harness.guest import quote
 from harness.shell import wait_for
 from rig import PROGRAMS
@@ -98,6 +99,7 @@ def test_replayed_writes_and_replies_change_nothing(rig):
 
 
 @pytest.mark.parametrize("how", ["gone", "stalled"])
+@pytest.mark.kmemleak
 def test_a_server_away_for_too_long(rig, how):
     proxy = through_proxy(rig, timeout=2)
     puppet = rig.stored_puppet(20, window=8).do("check 19 1 1")
@@ -185,6 +187,7 @@ def test_damaged_stale_and_wrong_pages_are_caught(rig, protocol, encrypt):
     puppet.do("check 0 1 2", "check 1 1 1")
 
 
+@pytest.mark.kmemleak
 def test_a_full_store(rig):
     rig.new_server("--capacity", "800K")
     rig.load()
@@ -296,6 +299,7 @@ def stress(rig, request, seed, *options):
     return job, seconds + 300
 
 
+@pytest.mark.kmemleak
 def test_stress_with_cuts_and_stalls(rig, request):
     proxy = through_proxy(rig)
     proxy.cut_within = 3_000_000
@@ -315,6 +319,7 @@ def test_stress_with_cuts_and_stalls(rig, request):
 
 
 @pytest.mark.parametrize("parameters", [{"server": "local"}, {"encrypt": 1}], ids=str)
+@pytest.mark.kmemleak
 def test_stress_on_other_settings(rig, request, parameters):
     rig.load(**parameters)
     job, limit = stress(rig, request, 2)
@@ -323,25 +328,25 @@ def test_stress_on_other_settings(rig, request, parameters):
 
 @pytest.mark.debug
 @pytest.mark.parametrize("server", ["tcp", "local"])
+@pytest.mark.kmemleak
 def test_allocation_failures(rig, request, server):
     rig.load(**({"server": "local"} if server == "local" else {}))
-    job, limit = stress(rig, request, 3, "lenient")
-    wait_for(lambda: rig.counter("regions"), "it to start")
-    rig.inject_failures(f"/proc/{job.pid}/task/*")
+    rig.inject_failures(percent=3)
+    job, limit = stress(rig, request, 3, "starved")
     rig.allow_log("no memory for a snapshot|VM_FAULT_OOM leaked")
     refused = re.search(r"(\d+) calls refused", job.check(limit))
     assert int(refused[1]) > 0
 
 
 @pytest.mark.debug
+@pytest.mark.kmemleak
 def test_allocation_failures_while_loading(rig):
     rig.unload()
-    rig.inject_failures(None, percent=1)
+    rig.inject_failures(percent=0)
     rig.allow_log(".")
-    insmod = rig.guest.insmod_command(server=rig.server.address, encrypt=1)
-    attempt = quote("sh", "-c", f"echo 1 >/proc/self/make-it-fail; exec {insmod}")
-    output = rig.run(
-        f"for i in $(seq 25); do {attempt} && rmmod netmalloc; echo $?; done"
-    )
-    assert "1" in output.split()
+    parameters = f"server={rig.server.address} encrypt=1"
+    module = build.module_dir(rig.kernel.name) / "netmalloc.ko"
+    assert int(rig.run(quote(PROGRAMS / "failing_load", module, parameters, 16))) > 4
     assert not rig.logged("BUG|WARNING|leak")
+    rig.load()
+    rig.stored_puppet(4).do("check 0 4 1")

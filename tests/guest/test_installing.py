@@ -5,9 +5,9 @@ import shutil
 
 import pytest
 
-from harness import kernels
+from harness import kernels, qemu
 from harness.guest import quote
-from harness.shell import BUILD, ROOT, run
+from harness.shell import BUILD, ROOT, run, wait_for
 
 pytestmark = pytest.mark.latest
 VERSION = (ROOT / "VERSION").read_text().strip()
@@ -36,6 +36,32 @@ def main_job(rig):
     server.check()
 
 
+MAKE_ON_THE_HOST = """#!/bin/sh
+case "$*" in *M=*) ;; *) exec /usr/bin/make "$@" ;; esac
+cp -a . {share}/tree && printf '%s\\n' "$PWD" "$@" >{share}/arguments
+touch {share}/asked
+until [ -e {share}/answered ]; do sleep 0.5; done
+cp {share}/tree/*.ko .
+"""
+
+
+def run_dkms(rig, command, guest_headers, headers):
+    """An emulated compiler takes twenty minutes, so there the host runs make."""
+    if qemu.has_kvm():
+        return rig.run(command, 900)
+    share = rig.guest.share
+    (share / "make").write_text(MAKE_ON_THE_HOST.format(share=quote(share)))
+    job = rig.guest.start(f"install {quote(share)}/make /usr/local/bin; {command}")
+    wait_for(lambda: (share / "asked").exists() or job.status is not None, "make", 900)
+    if job.status is None:
+        text = (share / "arguments").read_text()
+        text = text.replace(text.splitlines()[0], str(share / "tree"))
+        tree, *arguments = text.replace(guest_headers, str(headers)).splitlines()
+        run("make", *arguments, cwd=tree)
+        (share / "answered").touch()
+    return job.check(900)
+
+
 @pytest.fixture(scope="module")
 def packages():
     run("make", "deb", cwd=ROOT)
@@ -58,8 +84,9 @@ def test_the_packages(rig, packages):
     for package in packages:
         shutil.copy(package, rig.guest.share)
     rig.run(f"mkdir -p {modules}; ln -sfn {quote(other)} {modules}/build")
-    rig.run(f"cd {quote(rig.guest.share)}; dpkg --no-triggers -i *.deb; ldconfig", 1800)
-    rig.run(f"dkms install netmalloc/{VERSION} -k {release}", 1800)
+    install = f"cd {quote(rig.guest.share)}; dpkg --no-triggers -i *.deb && ldconfig"
+    install += f" && dkms install netmalloc/{VERSION} -k {release}"
+    run_dkms(rig, install, f"{modules}/build", other)
     built = rig.run(f"modinfo -F vermagic {modules}/updates/dkms/netmalloc.ko")
     assert built.startswith(release)
 

@@ -133,6 +133,7 @@ def test_loading_and_unloading_race_with_calls(rig):
     assert int(hammer.check()) >= rounds // 2
 
 
+@pytest.mark.kmemleak
 def test_the_example_backend(rig):
     backend = build.example_backend(rig.kernel)
     copy = rig.guest.share / backend.name

@@ -1,15 +1,17 @@
 // SPDX-License-Identifier: MIT
 /*
- * stress SEED SECONDS [lenient]: threads allocate, write, fork, advise, change
+ * stress SEED SECONDS [starved]: threads allocate, write, fork, advise, change
  * mappings and change the window at random, and compare every byte with a twin
- * in ordinary memory. If lenient, calls may fail for lack of kernel memory.
+ * in ordinary memory. If starved, it asks a debug kernel to fail allocations.
  */
+#include <fcntl.h>
 #include <time.h>
 
 #include "far.h"
 
 #define THREADS 4
 #define BLOCKS 10
+#define MIN_STEPS 40 /* for each thread, however slow the machine */
 
 struct block {
 	char *far, *model;
@@ -23,7 +25,7 @@ struct worker {
 
 static uint64_t base_seed;
 static time_t deadline;
-static bool lenient;
+static bool starved;
 static long operations, forks, bytes_checked, refusals;
 
 static void tally(long *counter, long amount)
@@ -34,7 +36,7 @@ static void tally(long *counter, long amount)
 /* The store may be unreachable for a moment, so eviction may fail. */
 static bool succeeded(bool ok)
 {
-	if (!ok && errno != EIO && !lenient)
+	if (!ok && errno != EIO && !starved)
 		err(1, "a call failed");
 	tally(&refusals, !ok);
 	return ok;
@@ -98,7 +100,7 @@ static void branch(struct worker *self, struct block *block)
 		kill(child, SIGKILL);
 	status = outcome(child);
 	/* A child whose snapshot could not be made gets SIGBUS. */
-	if (status && status != -SIGKILL && !(lenient && status == -SIGBUS))
+	if (status && status != -SIGKILL && !(starved && status == -SIGBUS))
 		errx(1, "a child ended with %d", status);
 	tally(&forks, 1);
 }
@@ -164,14 +166,23 @@ static void step(struct worker *self)
 	tally(&operations, 1);
 }
 
+static void starve(void)
+{
+	int mark = open("/proc/thread-self/make-it-fail", O_WRONLY);
+
+	must(mark >= 0 && write(mark, "1", 1) == 1 && !close(mark));
+}
+
 static struct worker workers[THREADS];
 
 static void *work(void *number)
 {
 	struct worker *self = &workers[(long)number];
 
+	if (starved)
+		starve();
 	self->state = mix(base_seed * THREADS + (long)number);
-	while (time(NULL) < deadline)
+	for (long i = 0; i < MIN_STEPS || time(NULL) < deadline; i++)
 		step(self);
 	for (int i = 0; i < BLOCKS; i++)
 		renew(self, &self->blocks[i]);
@@ -181,10 +192,12 @@ static void *work(void *number)
 int main(int argc, char **argv)
 {
 	if (argc < 3)
-		errx(2, "usage: stress SEED SECONDS [lenient]");
+		errx(2, "usage: stress SEED SECONDS [starved]");
 	base_seed = strtoul(argv[1], NULL, 0);
 	deadline = time(NULL) + strtol(argv[2], NULL, 0);
-	lenient = argc > 3;
+	starved = argc > 3;
+	/* A failed allocation while reading code would break the guest's 9p. */
+	must(!starved || (!mlockall(MCL_CURRENT) && !munlockall()));
 	for (int i = 0; i < THREADS * BLOCKS; i++)
 		must((workers[i / BLOCKS].blocks[i % BLOCKS].model =
 			      malloc(MIB)));
