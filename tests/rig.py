@@ -174,7 +174,9 @@ class Rig:
         leaks = self.run(f"set -e; {scan}; sleep 5; {scan}; cat {KMEMLEAK}")
         self.run(f"echo off >{KMEMLEAK}")
         self.guest.kernel_log()
-        assert not leaks, leaks
+        # SLUB itself leaks a cache's name when we make its sysfs entry fail.
+        reports = leaks.split("unreferenced object")[1:]
+        assert all("sysfs_slab_add" in report for report in reports), leaks
 
     def held(self):
         return pages_held(self.server, self.key)
