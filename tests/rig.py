@@ -59,6 +59,7 @@ class Puppet:
 class Rig:
     def __init__(self, kernel):
         self.kernel = kernel
+        self.module = build.module_dir(kernel.name) / "netmalloc.ko"
         self.slow = kernel.name == "debug"
         self.main_server = Server(network.HOST)
         self.guest = None
@@ -120,7 +121,7 @@ class Rig:
 
     def install_module(self, module=None):
         """Make it known to modprobe, in place of this kernel's other modules."""
-        module = module or build.module_dir(self.kernel.name) / "netmalloc.ko"
+        module = module or self.module
         self.run(
             "set -e; d=/lib/modules/$(uname -r); rm $d; mkdir $d;"
             f" cp {quote(module)} $d; depmod 2>/dev/null"

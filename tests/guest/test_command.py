@@ -9,7 +9,7 @@ import struct
 
 import pytest
 
-from harness import build, network
+from harness import network
 from harness.guest import quote
 from harness.shell import run, wait_for
 from rig import NETMALLOC, PROGRAMS
@@ -83,7 +83,7 @@ def test_it_never_runs_on_local_memory_in_silence(rig):
 
 
 def test_load_doctor_and_unload(rig):
-    module = "--module", build.module_dir(rig.kernel.name) / "netmalloc.ko"
+    module = "--module", rig.module
     rig.unload()
     rig.run(f"echo {network.HOST} store.test >/etc/hosts")
     server = f"store.test:{rig.server.port}"

@@ -8,7 +8,6 @@ import time
 import pytest
 
 from client import PAGE, Client, page
-from harness import build
 from harness.guest import quote
 from harness.shell import wait_for
 from rig import PROGRAMS
@@ -345,8 +344,8 @@ def test_allocation_failures_while_loading(rig):
     rig.inject_failures(percent=0)
     rig.allow_log(".")
     parameters = f"server={rig.server.address} encrypt=1"
-    module = build.module_dir(rig.kernel.name) / "netmalloc.ko"
-    assert int(rig.run(quote(PROGRAMS / "failing_load", module, parameters, 16))) > 4
+    failed = rig.run(quote(PROGRAMS / "failing_load", rig.module, parameters, 16))
+    assert int(failed) > 4
     assert not rig.logged("BUG|WARNING|leak")
     rig.load()
     rig.stored_puppet(4).do("check 0 4 1")

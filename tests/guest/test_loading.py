@@ -122,15 +122,8 @@ def test_rmmod_waits_for_the_memory(rig):
 
 def test_loading_and_unloading_race_with_calls(rig):
     rounds = 100 if rig.slow else 15
-    hammer = rig.guest.start(quote(PROGRAMS / "hammer"))
-    insmod = rig.guest.insmod_command(server=rig.server.address)
-    rig.run(
-        f"for i in $(seq {rounds}); do until rmmod netmalloc 2>/dev/null; do :; done;"
-        f" {insmod} || exit; done",
-        seconds=900,
-    )
-    hammer.write("")
-    assert int(hammer.check()) >= rounds // 2
+    hammer = PROGRAMS / "hammer", rig.module, f"server={rig.server.address}", rounds
+    assert int(rig.run(quote(*hammer), seconds=900)) >= rounds
 
 
 @pytest.mark.kmemleak

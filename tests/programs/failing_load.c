@@ -4,16 +4,10 @@
  * one of its own allocations failing each time, and prints how many loads
  * failed.
  */
-#include <fcntl.h>
-#include <sys/stat.h>
-#include <sys/syscall.h>
-
-#include "far.h"
+#include "module_image.h"
 
 #define NEVER 1000000
 
-static void *image;
-static size_t image_size;
 static long failures;
 
 /* Makes the nth allocation fail. Returns how many there were, up to that. */
@@ -24,10 +18,10 @@ static long load(const char *parameters, long nth)
 	bool loaded;
 
 	must(countdown >= 0 && dprintf(countdown, "%ld", nth) > 0);
-	loaded = !syscall(SYS_init_module, image, image_size, parameters);
+	loaded = load_module(parameters);
 	must(pread(countdown, text, sizeof(text) - 1, 0) > 0);
 	must(write(countdown, "0", 1) == 1 && !close(countdown));
-	must(!loaded || !syscall(SYS_delete_module, "netmalloc", O_NONBLOCK));
+	must(!loaded || unload_module());
 	failures += !loaded && nth != NEVER;
 	return nth - strtol(text, NULL, 10);
 }
@@ -35,17 +29,10 @@ static long load(const char *parameters, long nth)
 int main(int argc, char **argv)
 {
 	long times, first, last;
-	struct stat info;
-	int file;
 
 	must(argc == 4);
 	times = strtol(argv[3], NULL, 0);
-	file = open(argv[1], O_RDONLY);
-	must(file >= 0 && !fstat(file, &info));
-	image_size = info.st_size;
-	image = mmap(NULL, image_size, PROT_READ, MAP_PRIVATE | MAP_POPULATE,
-		     file, 0);
-	must(image != MAP_FAILED);
+	read_module(argv[1]);
 
 	/* A bad parameter ends the load where the kernel's part of it ends. */
 	first = load("protocol=3", NEVER);
