@@ -13,6 +13,7 @@ from .kernels import Kernel
 from .shell import run
 
 HERE = Path(__file__).parent
+CPUS = 2
 # ACPI takes minutes to route interrupts on the debug kernel.
 BOOT_OPTIONS = "console=ttyS0 loglevel=5 panic=-1 oops=panic tsc=reliable pci=noacpi"
 # With ERMS the guest copies by bytes, and QEMU emulates each one of them.
@@ -85,7 +86,7 @@ def command(
     cpu = "kvm -cpu host" if has_kvm() else EMULATED_CPU
     nine_p = "security_model=none,multidevs=remap"
     return [
-        *f"qemu-system-x86_64 -accel {cpu} -smp 2 -m {megabytes}".split(),
+        *f"qemu-system-x86_64 -accel {cpu} -smp {CPUS} -m {megabytes}".split(),
         *"-nodefaults -display none -no-reboot".split(),
         *("-kernel", str(kernel.image)),
         *("-initrd", str(_initramfs(kernel, work, share))),

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: MIT
-"""./run.sh test: one pytest for the host and one for each kernel, side by side."""
+"""./run.sh test: one pytest for the host and one for each kernel."""
 
 import os
 import subprocess
@@ -7,17 +7,26 @@ import sys
 import threading
 from collections import Counter
 from multiprocessing.pool import ThreadPool
+from pathlib import Path
 from xml.etree import ElementTree
 
-from . import build, kernels, packages
+from . import build, kernels, packages, qemu
 from .shell import BUILD, ROOT, end_with_parent
 
 NOTHING_SELECTED = 5
 
 
-def _pytest(name: str, arguments: list[str], printing: threading.Lock) -> Counter[str]:
-    if name != "host":
-        build.module(name, kernels.get(name).headers)
+def _count(report: Path) -> Counter[str]:
+    counts: Counter[str] = Counter()
+    cases = ElementTree.parse(report).iter("testcase") if report.exists() else ()
+    for case in cases:
+        marks = {child.tag for child in case}
+        bad = marks & {"failure", "error"}
+        counts["failed" if bad else "skipped" if "skipped" in marks else "passed"] += 1
+    return counts
+
+
+def _pytest(name: str, arguments: list[str]) -> Counter[str]:
     report = BUILD / f"results-{name}.xml"
     report.unlink(missing_ok=True)
     command = [sys.executable, "-m", "pytest", f"--junitxml={report}", *arguments]
@@ -31,15 +40,9 @@ def _pytest(name: str, arguments: list[str], printing: threading.Lock) -> Counte
         preexec_fn=end_with_parent,
     ) as process:
         for line in process.stdout or ():
-            with printing:
-                print(f"[{name}] {line}", end="", flush=True)
+            print(f"[{name}] {line}", end="", flush=True)
 
-    counts: Counter[str] = Counter()
-    cases = ElementTree.parse(report).iter("testcase") if report.exists() else ()
-    for case in cases:
-        marks = {child.tag for child in case}
-        bad = marks & {"failure", "error"}
-        counts["failed" if bad else "skipped" if "skipped" in marks else "passed"] += 1
+    counts = _count(report)
     if process.returncode not in (0, NOTHING_SELECTED) and not counts["failed"]:
         counts["failed"] += 1
     return counts
@@ -53,11 +56,19 @@ def run(names: list[str], arguments: list[str]) -> int:
     for name in kernels.STOCK:
         kernels.get(name)
 
-    printing = threading.Lock()
-    # Its threads do not delay our exit, and each pytest ends with its thread.
-    with ThreadPool(os.cpu_count()) as pool:
-        results = pool.imap(lambda name: _pytest(name, arguments, printing), names)
-        total = sum(results, Counter[str]())
+    # Guests that share cores spin for each other's locks, and gain nothing.
+    room = threading.Semaphore(max((os.cpu_count() or 1) // qemu.CPUS, 1))
+
+    def test(name: str) -> Counter[str]:
+        if name == "host":
+            return _pytest(name, arguments)
+        build.module(name, kernels.get(name).headers)
+        with room:
+            return _pytest(name, arguments)
+
+    # These threads do not delay our exit, and each pytest ends with its thread.
+    with ThreadPool(len(names)) as pool:
+        total = sum(pool.imap(test, dict.fromkeys(names)), Counter[str]())
     skipped = f", {total['skipped']} skipped" if total["skipped"] else ""
     print(f"{total['passed']} passed, {total['failed']} failed{skipped}")
     return 1 if total["failed"] or not total["passed"] else 0

@@ -11,9 +11,9 @@ def pytest_addoption(parser):
     parser.addoption("--kernel", default="host")
     parser.addoption("--stress-seconds", type=int, default=10)
     parser.addoption(
-        "--brief-kmemleak",
+        "--brief",
         action="store_true",
-        help="kmemleak doubles the time, so stop it after the tests marked for it",
+        help="shorten the debug kernel's run; see the marks kmemleak and lengthy",
     )
 
 
@@ -21,17 +21,19 @@ def marked(item, name):
     return bool(item.get_closest_marker(name))
 
 
-def belongs(item, kernel):
+def belongs(item, kernel, brief):
     if item.path.parent.name != "guest":
         return kernel == "host"
-    marks = {mark.name for mark in item.iter_markers()}
-    if "latest" in marks:
+    if marked(item, "latest"):
         return kernel == "6.12"
-    return kernel != "host" and ("stock" if kernel == "debug" else "debug") not in marks
+    if kernel == "debug":
+        return not marked(item, "stock") and not (brief and marked(item, "lengthy"))
+    return kernel != "host" and not marked(item, "debug")
 
 
 def pytest_collection_modifyitems(config, items):
-    items[:] = [item for item in items if belongs(item, config.getoption("kernel"))]
+    kernel, brief = config.getoption("kernel"), config.getoption("brief")
+    items[:] = [item for item in items if belongs(item, kernel, brief)]
     # In this order the shared guest boots only once.
     items.sort(key=lambda item: marked(item, "own_guest") - marked(item, "kmemleak"))
 
@@ -60,7 +62,7 @@ def shared_rig(request):
 @pytest.fixture
 def rig(shared_rig, request):
     """A guest with the module loaded. Afterwards nothing may be left or logged."""
-    if request.config.getoption("brief_kmemleak"):
+    if request.config.getoption("brief"):
         if not marked(request.node, "kmemleak"):
             shared_rig.stop_kmemleak()
     mark = request.node.get_closest_marker("own_guest")

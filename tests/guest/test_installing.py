@@ -37,7 +37,7 @@ def main_job(rig):
 
 
 MAKE_ON_THE_HOST = """#!/bin/sh
-case "$*" in *M=*) ;; *) exec /usr/bin/make "$@" ;; esac
+case "$*" in *" modules") ;; *) exec /usr/bin/make "$@" ;; esac
 cp -a . {share}/tree && printf '%s\\n' "$PWD" "$@" >{share}/arguments
 touch {share}/asked
 until [ -e {share}/answered ]; do sleep 0.5; done

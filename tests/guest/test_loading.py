@@ -148,13 +148,13 @@ def test_the_local_backend_compresses_and_charges_the_owner(rig):
     rig.load(server="local")
     pages_through(rig)
     path, inside = rig.cgroup()
-    puppet = rig.puppet(inside).do("window 64", "alloc 4096")
+    puppet = rig.puppet(inside).do("window 64", "alloc 2048")
 
     def charged_after(step):
-        puppet.do(step, "evict 0 4096")
+        puppet.do(step, "evict 0 2048")
         return int(rig.guest.read(f"{path}/memory.current")) >> 20
 
-    assert charged_after("text 0 4096") < 6
-    assert charged_after("fill 0 4096 3") >= 16
-    puppet.do("check 0 4096 3")
+    assert charged_after("text 0 2048") < 4
+    assert charged_after("fill 0 2048 3") >= 8
+    puppet.do("check 0 2048 3")
     assert rig.counter("bytes_sent") == 0

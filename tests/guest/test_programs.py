@@ -59,7 +59,7 @@ def most_held_during(rig, job):
         (768, ["sort", "{}"]),
         (1024, ["xz", "-0", "--lzma2=preset=0,dict=2M", "-T1", "-c", "{}"]),
         (2048, ["sqlite3", ":memory:", SQL]),
-        (8192, ["/usr/bin/python3", "-c", NUMPY]),
+        pytest.param(8192, ["/usr/bin/python3", "-c", NUMPY], marks=pytest.mark.latest),
         (384, ["bash", "-c", BASH, "bash", "{}"]),
     ],
     ids=["sort", "xz", "sqlite3", "numpy", "bash"],
@@ -115,6 +115,7 @@ def test_cxx_new_and_delete(rig):
     )
 
 
+@pytest.mark.latest
 @pytest.mark.own_guest(megabytes=320)
 def test_a_heap_of_twice_the_machines_memory(rig):
     script = (

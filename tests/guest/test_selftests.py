@@ -17,7 +17,7 @@ CASES = [
 
 
 @pytest.mark.parametrize("program,case", CASES)
-@pytest.mark.parametrize("window", [2, 64])
+@pytest.mark.parametrize("window", [pytest.param(2, marks=pytest.mark.lengthy), 64])
 def test_selftest(rig, program, case, window):
     rig.set_window(window)
     command = [BUILD / "tests/selftests" / program, "-t", case]

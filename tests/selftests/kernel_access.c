@@ -63,6 +63,8 @@ TEST(vmsplice_pins_its_pages)
 	char *to = far_filled(8 * PAGE, 2);
 	int ends[2];
 
+	/* Read-ahead would make its neighbours resident too. */
+	netmalloc_advise(vector.iov_base, 8 * PAGE, NETMALLOC_RANDOM);
 	ASSERT_EQ(0, pipe(ends));
 	ASSERT_EQ(8 * PAGE, vmsplice(ends[1], &vector, 1, 0));
 	evict(vector.iov_base, 8 * PAGE);
