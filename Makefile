@@ -46,11 +46,13 @@ build/libnetmalloc.so.0: build/userlib/netmalloc.o userlib/netmalloc.map
 		-Wl,--version-script=userlib/netmalloc.map $< -o $@
 
 # libstdc++ comes before jemalloc, so that its operator new wins and calls us.
-build/libnetmalloc-heap.so.0: $(call objects,userlib/heap_*.c) $(COMMON) \
-		userlib/netmalloc-heap.map
-	$(CC) $(LDFLAGS) -shared -Wl,-soname,$(@F),-z,now,-z,nodelete \
-		-Wl,--version-script=$(filter %.map,$^) $(filter %.o,$^) \
-		-Wl,--no-as-needed -l:libstdc++.so.6 -ljemalloc -o $@
+LINK_HEAP = $(CC) $(LDFLAGS) -shared -Wl,-soname,$(@F),-z,now,-z,nodelete \
+	-Wl,--version-script=$(filter %.map,$^) $(filter %.o,$^) \
+	-Wl,--no-as-needed -l:libstdc++.so.6 -ljemalloc -o $@
+HEAP := $(call objects,userlib/heap_*.c) userlib/netmalloc-heap.map
+
+build/libnetmalloc-heap.so.0: $(HEAP) $(COMMON)
+	$(LINK_HEAP)
 
 # Or the compiler would turn our malloc and memset into a call of our calloc.
 build/userlib/heap_%.o: FLAGS += -fno-builtin-malloc -fno-builtin-calloc

@@ -17,6 +17,7 @@ from harness.shell import BUILD, end_with_parent, wait_for
 
 PROGRAMS = BUILD / "bench"
 NETMALLOC = BUILD / "netmalloc"
+JEMALLOC = "env LD_PRELOAD=libjemalloc.so.2 PYTHONMALLOC=malloc"
 PAGE_CLUSTERS = (0, 3, 5)
 CGROUP = "/sys/fs/cgroup/bench"
 

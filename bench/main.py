@@ -9,7 +9,7 @@ from harness.guest import Guest
 from harness.server import Server
 from harness.shell import BUILD, say
 
-from . import access, programs, results
+from . import access, heaps, programs, results
 from .lab import Lab, nbdkit
 
 SECTIONS = {
@@ -20,7 +20,7 @@ SECTIONS = {
     "scale": access.scale,
     "server": access.server_rate,
     "cluster": access.cluster_store,
-    "heaps": programs.heaps,
+    "heaps": heaps.named_heaps,
 }
 
 

@@ -9,10 +9,9 @@ from statistics import geometric_mean, median
 from harness.guest import quote
 from harness.shell import Failure, say
 
-from .lab import NETMALLOC, PAGE_CLUSTERS, PROGRAMS, Lab, Outcome, columns
+from .lab import JEMALLOC, NETMALLOC, PAGE_CLUSTERS, Lab, Outcome
 from .results import Row
 
-JEMALLOC = "env LD_PRELOAD=libjemalloc.so.2 PYTHONMALLOC=malloc"
 SQL = """
 create table t(k integer primary key, v blob);
 with recursive n(i) as (select 1 union all select i + 1 from n where i < 20000)
@@ -130,18 +129,3 @@ def real_programs(lab: Lab) -> Iterator[Row]:
             yield row
     title = f"geometric mean of {len(speedups)} programs"
     yield Row(title, [geometric_mean(speedups)], at_least=1.5, against_nbd=True)
-
-
-def heaps(lab: Lab) -> Iterator[Row]:
-    far = [str(NETMALLOC), "run", "--"]
-    ways = {"plain": JEMALLOC.split(), "inside": far, "processes": JEMALLOC.split()}
-    ways["components"] = far
-    table = columns(
-        {way: lab.figures(*prefix, PROGRAMS / "heaps", way)["ns"]}
-        for _ in lab.runs
-        for way, prefix in ways.items()
-    )
-    title = "malloc and free inside a heap / plain jemalloc"
-    yield Row(title, table["inside"], table["plain"], at_most=1.3)
-    title = "CPU time of isolated components / of two processes"
-    yield Row(title, table["components"], table["processes"], at_most=0.8)
