@@ -49,7 +49,7 @@ def _commands(lab: Lab) -> dict[str, str]:
     generator = random.Random(1)
     share = lab.guest.share
     lines = (
-        generator.randbytes(400).replace(b"\n", b" ") + b"\n" for _ in range(60000)
+        generator.randbytes(400).replace(b"\n", b" ") + b"\n" for _ in range(40000)
     )
     (share / "lines").write_bytes(b"".join(lines))
     (share / "noise").write_bytes(generator.randbytes(1 << 17) * 96)

@@ -13,8 +13,12 @@
 #define MIN_SLACK (256L << 10)
 #define MAX_SLACK (8L << 20)
 
-/* Its own arena holds only metadata, and freed pages go within a second. */
-const char *malloc_conf = "narenas:1,dirty_decay_ms:1000,muzzy_decay_ms:0";
+/*
+ * Its own arena holds only metadata, which huge pages would swell to megabytes
+ * of local memory. Freed pages go within a second.
+ */
+const char *malloc_conf =
+	"narenas:1,thp:never,dirty_decay_ms:1000,muzzy_decay_ms:0";
 
 static void *early_malloc(size_t size)
 {

@@ -109,6 +109,12 @@ def test_redis_takes_writes_during_a_bgsave(rig):
     assert (cli("dbsize"), cli("debug digest")) == ("3000", before)
 
 
+def test_little_but_the_window_is_local(rig):
+    rig.run("echo always >/sys/kernel/mm/transparent_hugepage/enabled")
+    status = rig.run(quote(NETMALLOC, "run", "cat", "/proc/self/status"))
+    assert int(re.search(r"RssAnon:\s+(\d+) kB", status)[1]) < 2048
+
+
 def test_cxx_new_and_delete(rig):
     assert (
         rig.run(quote(NETMALLOC, "run", PROGRAMS / "new_delete") + "; echo $?") == "0\n"
