@@ -116,7 +116,9 @@ def read_sweep(path: Path) -> list[tuple[float, float]]:
                 ) from None
             points.append((share, slowdown))
     if not points:
-        raise BadInput("it is neither a trace nor the CSV of a sweep")
+        raise BadInput(
+            "it is neither a trace nor a CSV with rows of local_percent and slowdown"
+        )
     return sorted(points)
 
 
