@@ -2,7 +2,6 @@
 /* Local pages. Callers hold pager->lock, except for nm_page_alloc(). */
 #include <linux/highmem.h>
 #include <linux/pagemap.h>
-#include <linux/sched/coredump.h>
 
 #include "pager_internal.h"
 
@@ -250,8 +249,11 @@ bool nm_frame_freeze(struct nm_pager *pager, struct nm_frame *frame)
 
 	if (TestClearPageDirty(frame->page))
 		frame->dirty = true;
-	/* io_uring, for one, writes through a pin and never says so. */
-	if (!frame->dirty && test_bit(MMF_HAS_PINNED, &pager->mm->flags))
+	/*
+	 * io_uring and 9p, among others, write through a reference and never
+	 * say so. Nothing reliable tells us that there has been such a one.
+	 */
+	if (!frame->dirty)
 		frame->dirty = differs_from_copy(frame);
 	return true;
 }

@@ -57,6 +57,25 @@ TEST(o_direct_larger_than_the_window)
 	ASSERT_TRUE(keeps(to, SIZE, getpid()));
 }
 
+/* On 6.1, 9p lets its device write to a page and never marks the page dirty. */
+TEST(an_unannounced_write_by_a_device_is_kept)
+{
+	int direct = open("/proc/self/exe", O_RDONLY | O_DIRECT);
+	static char expected[2 * PAGE];
+
+	ASSERT_EQ(2 * PAGE,
+		  read(open("/proc/self/exe", O_RDONLY), expected, 2 * PAGE));
+	for (int seed = 0; seed < 2; seed++) {
+		char *to = seed ? far_filled(2 * PAGE, seed) :
+				  netmalloc(2 * PAGE);
+
+		ASSERT_TRUE(holds(to, 2 * PAGE, seed));
+		ASSERT_EQ(2 * PAGE, pread(direct, to, 2 * PAGE, 0));
+		evict(to, 2 * PAGE);
+		ASSERT_EQ(0, memcmp(expected, to, 2 * PAGE));
+	}
+}
+
 TEST(vmsplice_pins_its_pages)
 {
 	struct iovec vector = { far_filled(8 * PAGE, 1), 8 * PAGE };
