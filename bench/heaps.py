@@ -28,7 +28,7 @@ def _compare(
             for way, prefix in ((ours, far), (theirs, JEMALLOC.split()))
         )
         times = table[ours], table[theirs]
-        note = "{:.1f} and {:.1f} ns".format(*map(median, times))
+        note = f"{median(times[0]):.1f} and {median(times[1]):.1f} ns"
         yield Row(f"{title}, {where}", *times, at_most=target, note=note)
 
 

@@ -82,12 +82,12 @@ TEST(vmsplice_pins_its_pages)
 	char *to = far_filled(8 * PAGE, 2);
 	int ends[2];
 
-	/* Read-ahead would make its neighbours resident too. */
+	/* Read-ahead would fetch its neighbours too. */
 	netmalloc_advise(vector.iov_base, 8 * PAGE, NETMALLOC_RANDOM);
 	ASSERT_EQ(0, pipe(ends));
 	ASSERT_EQ(8 * PAGE, vmsplice(ends[1], &vector, 1, 0));
 	evict(vector.iov_base, 8 * PAGE);
-	ASSERT_EQ(8U, stats().resident);
+	ASSERT_EQ(8U, stats().stored); /* only the other region's pages */
 	/* The pipe has the very pages, so it sees a write after a fork too. */
 	ASSERT_EQ(0, outcome(in_child(keeps(vector.iov_base, 8 * PAGE, 1))));
 	fill(vector.iov_base, 8 * PAGE, 3);
