@@ -69,6 +69,7 @@ class Guest:
         megabytes: int = 1024,
         share: Path | None = None,
         boot_options: str = "",
+        one_thread: bool = False,  # emulated CPUs take turns
     ) -> None:
         self.kernel = kernel
         self.dead = False
@@ -92,6 +93,7 @@ class Guest:
                     self.share,
                     megabytes,
                     boot_options,
+                    one_thread,
                     theirs.fileno(),
                 ),
                 stdin=subprocess.DEVNULL,

@@ -17,7 +17,7 @@ CPUS = 2
 # ACPI takes minutes to route interrupts on the debug kernel.
 BOOT_OPTIONS = "console=ttyS0 loglevel=5 panic=-1 oops=panic tsc=reliable pci=noacpi"
 # With ERMS the guest copies by bytes, and QEMU emulates each one of them.
-EMULATED_CPU = "tcg,thread=multi -cpu max,-la57,-erms,-fsrm"
+EMULATED_CPU = "max,-la57,-erms,-fsrm"
 BOOT_MODULES = (
     "virtio_pci virtio_net virtio_console virtio_blk 9pnet_virtio 9p overlay".split()
 )
@@ -75,6 +75,7 @@ def command(
     share: Path,
     megabytes: int,
     boot_options: str,
+    one_thread: bool,
     agent_fd: int,
 ) -> list[str]:
     def quoted(path: Path) -> str:
@@ -83,7 +84,8 @@ def command(
     disk = work / "disk"
     with disk.open("wb") as file:
         file.truncate(64 << 20)
-    cpu = "kvm -cpu host" if has_kvm() else EMULATED_CPU
+    emulated = f"tcg,thread={'single' if one_thread else 'multi'} -cpu {EMULATED_CPU}"
+    cpu = "kvm -cpu host" if has_kvm() else emulated
     nine_p = "security_model=none,multidevs=remap"
     return [
         *f"qemu-system-x86_64 -accel {cpu} -smp {CPUS} -m {megabytes}".split(),

@@ -120,6 +120,9 @@ def test_rmmod_waits_for_the_memory(rig):
     assert rig.held() == 0
 
 
+# When one of QEMU 7.2's threads removes a kprobe while another is translating that
+# code, the other can keep the breakpoint, and the guest dies of a stray int3.
+@pytest.mark.own_guest(one_thread=True, boot_options="kmemleak=off")
 def test_loading_and_unloading_race_with_calls(rig):
     rounds = 100 if rig.slow else 15
     hammer = PROGRAMS / "hammer", rig.module, f"server={rig.server.address}", rounds
