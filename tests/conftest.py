@@ -9,7 +9,7 @@ from rig import Rig
 
 def pytest_addoption(parser):
     parser.addoption("--kernel", default="host")
-    parser.addoption("--stress-seconds", type=int, default=10)
+    parser.addoption("--stress-seconds", type=int, default=15)
     parser.addoption(
         "--brief",
         action="store_true",
@@ -62,10 +62,11 @@ def shared_rig(request):
 @pytest.fixture
 def rig(shared_rig, request):
     """A guest with the module loaded. Afterwards nothing may be left or logged."""
-    if request.config.getoption("brief"):
-        if not marked(request.node, "kmemleak"):
-            shared_rig.stop_kmemleak()
     mark = request.node.get_closest_marker("own_guest")
+    brief = request.config.getoption("brief")
+    # A guest that is about to be replaced must be scanned first.
+    if mark or (brief and not marked(request.node, "kmemleak")):
+        shared_rig.stop_kmemleak()
     shared_rig.begin(mark and mark.kwargs)
     yield shared_rig
     shared_rig.end()

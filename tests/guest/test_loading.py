@@ -120,8 +120,8 @@ def test_rmmod_waits_for_the_memory(rig):
     assert rig.held() == 0
 
 
-# When one of QEMU 7.2's threads removes a kprobe while another is translating that
-# code, the other can keep the breakpoint, and the guest dies of a stray int3.
+# With a thread for each CPU, QEMU 7.2's guest can die of a stray int3 as the kprobe
+# is removed. The likely cause is a stale translation of the patched code.
 @pytest.mark.own_guest(one_thread=True, boot_options="kmemleak=off")
 def test_loading_and_unloading_race_with_calls(rig):
     rounds = 100 if rig.slow else 15
@@ -151,13 +151,13 @@ def test_the_local_backend_compresses_and_charges_the_owner(rig):
     rig.load(server="local")
     pages_through(rig)
     path, inside = rig.cgroup()
-    puppet = rig.puppet(inside).do("window 64", "alloc 2048")
+    puppet = rig.puppet(inside).do("window 64", "alloc 4096")
 
     def charged_after(step):
-        puppet.do(step, "evict 0 2048")
+        puppet.do(step, "evict 0 4096")
         return int(rig.guest.read(f"{path}/memory.current")) >> 20
 
-    assert charged_after("text 0 2048") < 4
-    assert charged_after("fill 0 2048 3") >= 8
-    puppet.do("check 0 2048 3")
+    assert charged_after("text 0 4096") < 6
+    assert charged_after("fill 0 4096 3") >= 16
+    puppet.do("check 0 4096 3")
     assert rig.counter("bytes_sent") == 0
