@@ -4,6 +4,7 @@
 import re
 import signal
 
+import kernel_log
 from client import pages_held
 from harness import build, network
 from harness.guest import Guest, quote
@@ -14,11 +15,6 @@ from proxy import Proxy
 PROGRAMS = BUILD / "tests/programs"
 NETMALLOC = BUILD / "netmalloc"
 KMEMLEAK = "/sys/kernel/debug/kmemleak"
-WARNING = 4
-# What an emulated machine says whatever we do.
-NOISE = (
-    "taint|hrtimer: interrupt took|clocksource|hogged CPU|RT throttling|DL replenish"
-)
 LEVELS = "resident stored areas regions allocated_bytes store_pages processes".split()
 
 
@@ -67,7 +63,8 @@ class Rig:
 
     def begin(self, own_guest):
         """Given settings, even empty ones, the test gets a guest to itself."""
-        self.log, self._expected, self._extras = [], [NOISE], []
+        self.log, self._expected, self._extras = [], [], []
+        self._starved = False
         self.server, self.key = self.main_server, None
         self._undo = []
         self._own_guest = own_guest is not None
@@ -153,6 +150,7 @@ class Rig:
 
     def inject_failures(self, percent):
         """Make kernel allocations fail for the tasks that ask for it."""
+        self._starved = True
         for kind in "failslab", "fail_page_alloc":
             knobs = f"cd /sys/kernel/debug/{kind}"
             self.run(
@@ -217,9 +215,10 @@ class Rig:
         if self._custom:
             self.unload()
         self.log += self.guest.kernel_log()
-        expected = re.compile("|".join(self._expected))
-        loud = [text for level, text in self.log if level <= WARNING]
-        assert not [t for t in loud if not expected.search(t)], "\n".join(loud)
+        if self._starved:
+            self.log = kernel_log.without_allocation_reports(self.log)
+        complaints = kernel_log.complaints(self.log, self._expected)
+        assert not complaints, "\n".join(complaints[:100])
 
     def end(self):
         try:
