@@ -126,6 +126,7 @@ void nm_pager_inherit_window(struct nm_pager *pager,
 void nm_pager_discard(struct nm_pager *pager, pgoff_t start, pgoff_t end)
 {
 	struct nm_frame *frame;
+	bool unmapped = false;
 	unsigned long index;
 	void *entry;
 
@@ -135,10 +136,15 @@ void nm_pager_discard(struct nm_pager *pager, pgoff_t start, pgoff_t end)
 	xa_for_each_range(&pager->pages, index, entry, start, end - 1) {
 		frame = nm_as_frame(entry);
 		if (frame) {
-			/* Once for the whole range, and only if it is needed.
+			/*
+			 * Once is enough. Go by references, not mappings: one
+			 * that another CPU is removing may still be in a TLB.
 			 */
-			if (!frame->frozen && page_mapped(frame->page))
+			if (!unmapped && !frame->frozen &&
+			    page_count(frame->page) > 1) {
 				nm_unmap(pager, index, end);
+				unmapped = true;
+			}
 			nm_frame_free(pager, frame, false);
 		} else {
 			if (nm_is_stored(entry, index))

@@ -49,6 +49,54 @@ TEST(discard_takes_only_whole_pages)
 	ASSERT_TRUE(holds_from(memory, SIZE - PAGE, SIZE, 1));
 }
 
+#define RACE_SIZE (500 * PAGE)
+#define RACE_ROUNDS 60
+
+static volatile char *contested;
+static volatile int mapped_round, unmapped_round;
+
+static bool discard_in_turns(void)
+{
+	bool stale = false;
+
+	for (int round = 1; round <= RACE_ROUNDS; round++) {
+		contested[0] = 1;
+		/* Dirty entries would be flushed from the TLB without delay. */
+		must(!madvise((char *)contested, PAGE, MADV_DONTNEED));
+		for (long i = RACE_SIZE - PAGE; i >= 0; i -= PAGE)
+			(void)contested[i];
+		mapped_round = round;
+		for (int i = 0; i < round * round * 20; i++)
+			(void)contested[0];
+		must(!netmalloc_advise((char *)contested, PAGE,
+				       NETMALLOC_DISCARD));
+		stale |= contested[0];
+		while (unmapped_round != round)
+			;
+	}
+	return stale;
+}
+
+static void *race(void *number)
+{
+	if (number)
+		return discard_in_turns() ? number : NULL;
+	for (int round = 1; round <= RACE_ROUNDS; round++) {
+		while (mapped_round != round)
+			;
+		must(!madvise((char *)contested, RACE_SIZE, MADV_DONTNEED));
+		unmapped_round = round;
+	}
+	return NULL;
+}
+
+TEST(discard_takes_a_page_that_another_thread_is_unmapping)
+{
+	netmalloc_set_window(1000);
+	contested = netmalloc(RACE_SIZE);
+	ASSERT_EQ(0, run_threads(2, race));
+}
+
 TEST(kept_pages_stay_until_released)
 {
 	char *kept = far_filled(SIZE, 1), *other = far_filled(3 * SIZE, 2);
