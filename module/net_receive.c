@@ -63,10 +63,26 @@ static const struct nm_parser_ops parser_ops = {
 	.answered = answered,
 };
 
+/*
+ * TCP acknowledges at once whatever exceeds rcv_mss, its guess at the sender's
+ * segments, and the fault would wait while that packet is sent. Taken for one
+ * segment, a page's reply is acknowledged by the next request, or by the usual
+ * timer. TCP corrects the guess from the segments that follow.
+ */
+static void defer_ack(struct sock *sk)
+{
+	struct inet_connection_sock *icsk = inet_csk(sk);
+
+	icsk->icsk_ack.rcv_mss =
+		max_t(u16, icsk->icsk_ack.rcv_mss,
+		      sizeof(struct nm_wire_reply) + PAGE_SIZE);
+}
+
 static int parse_skb(read_descriptor_t *desc, struct sk_buff *skb,
 		     unsigned int offset, size_t size)
 {
-	struct nm_channel *channel = desc->arg.data;
+	struct sock *sk = desc->arg.data;
+	struct nm_channel *channel = sk->sk_user_data;
 	const char *error = NULL;
 	struct skb_seq_state state;
 	unsigned int done = 0, part;
@@ -86,6 +102,8 @@ static int parse_skb(read_descriptor_t *desc, struct sk_buff *skb,
 
 	nm_count_machine(NM_bytes_received, size);
 	WRITE_ONCE(channel->active_at, jiffies);
+	if (channel->lane == NM_LANE_DEMAND && !channel->parser.body_size)
+		defer_ack(sk);
 	if (error) {
 		channel->parser.error = error;
 		nm_count_machine(NM_errors_protocol, 1);
@@ -96,7 +114,7 @@ static int parse_skb(read_descriptor_t *desc, struct sk_buff *skb,
 
 static void data_ready(struct sock *sk)
 {
-	read_descriptor_t desc = { .arg.data = sk->sk_user_data, .count = 1 };
+	read_descriptor_t desc = { .arg.data = sk, .count = 1 };
 
 	tcp_read_sock(sk, &desc, parse_skb);
 }

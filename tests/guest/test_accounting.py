@@ -31,6 +31,20 @@ def test_a_million_regions(rig):
     assert puppet.counters()["regions"] == 1000001
 
 
+@pytest.mark.stock
+def test_a_demand_fault_sends_one_packet(rig):
+    def packets_sent():
+        names, values = re.findall(
+            r"^Tcp: (.*)", rig.guest.read("/proc/net/snmp"), re.M
+        )
+        return int(dict(zip(names.split(), values.split()))["OutSegs"])
+
+    puppet = rig.stored_puppet(500)
+    before = packets_sent()
+    puppet.do("check 0 500 1")
+    assert 500 <= packets_sent() - before < 650
+
+
 def test_proc_shows_a_process_to_those_who_may_see_it(rig):
     puppet = rig.stored_puppet(3, prefix=AS_USER.format(1001))
     start = int(puppet.ask("address"), 16)
