@@ -77,6 +77,7 @@ struct nm_channel {
 	const char *broken; /* why the connection must go; set once */
 	unsigned long active_at; /* when bytes last moved */
 
+	bool send_wanted; /* whoever holds send_lock must look again */
 	struct mutex send_lock; /* guards the next three */
 	struct socket *sock;
 	struct nm_outgoing out;

@@ -107,8 +107,10 @@ static bool start_next(struct nm_channel *channel)
 	return true;
 }
 
-static int send_some(struct socket *sock, struct nm_outgoing *out)
+static int send_some(struct nm_channel *channel)
 {
+	struct nm_outgoing *out = &channel->out;
+	struct socket *sock = channel->sock;
 	struct msghdr msg = { .msg_flags = SEND_FLAGS };
 	struct kvec vec;
 
@@ -116,7 +118,8 @@ static int send_some(struct socket *sock, struct nm_outgoing *out)
 		return compat_send_pages(sock, out->pages, out->page_count,
 					 out->offset - out->head_size,
 					 SEND_FLAGS);
-	if (out->page_count)
+	/* While we are connected, a queued request is sure to be sent next. */
+	if (out->page_count || !list_empty(&channel->queued))
 		msg.msg_flags |= MSG_MORE;
 	vec.iov_base = out->head + out->offset;
 	vec.iov_len = out->head_size - out->offset;
@@ -137,17 +140,16 @@ static void frame_sent(struct nm_channel *channel)
 			   channel->link->v1 && request->op != STORAGE_LOAD);
 }
 
-void nm_send(struct nm_channel *channel)
+static void drain(struct nm_channel *channel)
 {
 	struct nm_outgoing *out = &channel->out;
-	unsigned int flags = memalloc_noreclaim_save();
 	bool blocked = false;
 	int sent;
 
-	mutex_lock(&channel->send_lock);
+	lockdep_assert_held(&channel->send_lock);
 	while (channel->sock && !READ_ONCE(channel->broken) &&
 	       (out->request || start_next(channel))) {
-		sent = send_some(channel->sock, out);
+		sent = send_some(channel);
 		if (sent <= 0) {
 			blocked = sent == -EAGAIN || sent == -ENOMEM ||
 				  sent == -ENOBUFS;
@@ -163,6 +165,25 @@ void nm_send(struct nm_channel *channel)
 	if (blocked && !channel->blocked)
 		nm_channel_alert(channel);
 	WRITE_ONCE(channel->blocked, blocked);
-	mutex_unlock(&channel->send_lock);
+}
+
+/*
+ * Never waits for another sender: that one takes our requests along. If the
+ * channel's thread holds the lock to change sockets, it calls this afterwards.
+ */
+void nm_send(struct nm_channel *channel)
+{
+	unsigned int flags = memalloc_noreclaim_save();
+
+	/* Pairs with the barrier below: we get the lock, or its holder sees. */
+	smp_store_mb(channel->send_wanted, true);
+	while (READ_ONCE(channel->send_wanted) &&
+	       mutex_trylock(&channel->send_lock)) {
+		xchg(&channel->send_wanted, false);
+		drain(channel);
+		mutex_unlock(&channel->send_lock);
+		/* Pairs with the barrier above. */
+		smp_mb();
+	}
 	memalloc_noreclaim_restore(flags);
 }
