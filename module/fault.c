@@ -5,7 +5,6 @@
  */
 #include <linux/sched/coredump.h>
 #include <linux/sched/signal.h>
-#include <linux/sched/stat.h>
 
 #include "pager_internal.h"
 
@@ -14,8 +13,7 @@
 /* A killed thread still updates its robust futexes, but must not linger. */
 #define DYING_PATIENCE (HZ / 4)
 /* Evicting this many takes less time than a round trip. */
-#define SHADOW_BATCH 8
-#define MAX_POLL_NS (500ULL * NSEC_PER_USEC)
+#define SHADOW_BATCH 32
 
 enum step {
 	MAPPED,
@@ -243,33 +241,18 @@ static bool carries(const struct nm_transfer *transfer, unsigned long address)
 	return false;
 }
 
-/*
- * Sleeping costs two context switches and a second pass through the fault path.
- * On a fast link, and a CPU that nobody else wants, spinning is cheaper.
- */
-static void poll_briefly(struct fault *fault)
-{
-	u64 usual = READ_ONCE(fault->pager->round_trip_ns);
-	u64 deadline = ktime_get_ns() + min(2 * usual, MAX_POLL_NS);
-
-	if (usual > MAX_POLL_NS)
-		return;
-	while (!READ_ONCE(fault->transfer->answered.done) &&
-	       single_task_running() && !need_resched() &&
-	       !mmap_lock_is_contended(fault->pager->mm) &&
-	       ktime_get_ns() < deadline)
-		cpu_relax();
-}
-
 /* Returns false if the wait was cut short. */
 static bool wait_for_transfer(struct fault *fault, bool restartable)
 {
 	struct nm_transfer *transfer = fault->transfer;
 	struct nm_faulter *faulter = fault->faulter;
+	bool sleeps = !READ_ONCE(transfer->answered.done);
 	int error;
 
 	if (!sleep_on(transfer, restartable))
 		return false;
+	if (sleeps)
+		nm_transfer_woken(transfer);
 
 	/* A batch may have failed for the sake of another of its pages. */
 	error = nm_transfer_finish(transfer);
@@ -291,7 +274,7 @@ static vm_fault_t pause(struct fault *fault)
 	if (unlock && (flags & FAULT_FLAG_RETRY_NOWAIT))
 		goto out;
 	if (fault->transfer && fault->transfer->request.urgent)
-		poll_briefly(fault);
+		nm_transfer_poll(fault->transfer);
 	if (fault->transfer && completion_done(&fault->transfer->answered))
 		unlock = false;
 	if (unlock)

@@ -7,6 +7,7 @@
  *   readahead.c  carries out prefetch.c's plans
  *   evict.c      carries out replace.c's choices
  *   transfer.c   reads and writes in flight
+ *   poll.c       whether to spin for one, or sleep
  *   frame.c      local pages
  *   fork.c, advise.c, shrinker.c, and pager.c for the rest
  *
@@ -100,7 +101,7 @@ struct nm_transfer {
 	bool finished;
 	int error;
 	u32 capacity, epoch;
-	u64 started_ns;
+	u64 started_ns, answered_ns; /* the second only if it is urgent */
 	struct nm_extent **extents; /* it holds each page's slot */
 };
 
@@ -153,7 +154,7 @@ struct nm_pager {
 	struct nm_replacer policy;
 	struct list_head spares; /* evicted pages, to be used again */
 	unsigned long spare_count;
-	u64 round_trip_ns; /* a running average; needs no lock */
+	u64 round_trip_ns, wake_up_ns; /* running averages; need no lock */
 	struct list_head lists[NM_PLACES]; /* for NM_KEPT and above */
 	unsigned long length[NM_PLACES];
 
@@ -230,6 +231,11 @@ struct nm_transfer *nm_make_room(struct nm_pager *pager);
 bool nm_needs_tending(struct nm_pager *pager);
 bool nm_tend_window(struct nm_pager *pager, bool mm_locked, long most);
 void nm_retry_stuck(struct nm_pager *pager);
+
+/* poll.c */
+void nm_transfer_time_reply(struct nm_transfer *transfer);
+void nm_transfer_woken(struct nm_transfer *transfer);
+void nm_transfer_poll(struct nm_transfer *transfer);
 
 /* faulter.c */
 struct nm_faulter *nm_faulter_enter(struct nm_pager *pager);

@@ -22,16 +22,10 @@ static void answered(struct storage_request *request, int error)
 	struct nm_transfer *transfer = container_of(request, struct nm_transfer,
 						    request);
 	struct nm_pager *pager = transfer->pager;
-	u64 usual = READ_ONCE(pager->round_trip_ns);
 	bool awaited = request->urgent;
 
-	/* One slow reply should not pass for a slow link. */
 	if (awaited)
-		WRITE_ONCE(pager->round_trip_ns,
-			   (7 * usual +
-			    min(ktime_get_ns() - transfer->started_ns,
-				2 * usual + NSEC_PER_USEC)) /
-				   8);
+		nm_transfer_time_reply(transfer);
 	transfer->error = error;
 	rcu_read_lock();
 	complete_all(&transfer->answered);
