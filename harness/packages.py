@@ -16,6 +16,7 @@ TEST = (
     f"{GUEST} {PROGRAMS} g++ gdb clang libclang-rt-dev liburing-dev pkgconf procps"
     " python3-pytest python3-hypothesis python3-matplotlib python3-prometheus-client"
     " debhelper dh-dkms dkms build-essential lintian man-db git systemd openssl"
+    " linux-perf"
 )
 DEBUG_KERNEL = "bc bison flex libelf-dev libssl-dev"
 LINT = (

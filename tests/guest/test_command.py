@@ -158,6 +158,15 @@ def test_tracepoints(rig):
     assert "netmalloc_reconnect: channel=0 server=0 error=0" in trace
 
 
+@pytest.mark.own_guest(one_thread=True)
+def test_tracepoints_from_perf(rig):
+    record = "perf record -B -N --no-bpf-event -o /tmp/events -e 'netmalloc:*'"
+    rig.run(f"{record} {quote(PROGRAMS / 'raw_calls')}")
+    events = rig.run("perf script -i /tmp/events -F trace:event,trace")
+    for name in "fault", "fetch", "evict":
+        assert re.search(rf"netmalloc_{name}: address=0x[0-9a-f]+000 ", events)
+
+
 def test_trace_and_plot(rig):
     path = rig.guest.share / "faults"
 
