@@ -298,6 +298,11 @@ def stress(rig, request, seed, *options):
     return job, seconds + 300
 
 
+def assert_stress_paged(rig, report):
+    assert int(re.search(r"(\d+) bytes checked", report)[1]) > 100 * PAGE
+    assert rig.counter("pages_out") > 100 and rig.counter("pages_in") > 20
+
+
 @pytest.mark.kmemleak
 def test_stress_with_cuts_and_stalls(rig, request):
     proxy = through_proxy(rig)
@@ -313,7 +318,8 @@ def test_stress_with_cuts_and_stalls(rig, request):
             proxy.cut()
         proxy.flowing.set()
     print(job.check().strip(), f"{rig.counter('reconnects')} reconnects", sep=", ")
-    assert int(job.out.split()[0]) > 100 and proxy.cuts
+    assert_stress_paged(rig, job.out)
+    assert proxy.cuts
     proxy.cut_within = None
 
 
@@ -322,7 +328,7 @@ def test_stress_with_cuts_and_stalls(rig, request):
 def test_stress_on_other_settings(rig, request, parameters):
     rig.load(**parameters)
     job, limit = stress(rig, request, 2)
-    assert int(job.check(limit).split()[0]) > 100
+    assert_stress_paged(rig, job.check(limit))
 
 
 @pytest.mark.debug
