@@ -8,7 +8,8 @@
 
 /* Below this there is no room for batches: faults evict for themselves. */
 #define BATCHING_WINDOW 16
-#define MAX_RESERVE (3UL * NM_BATCH)
+#define MIN_RESERVE (NM_BATCH / 2L)
+#define MAX_RESERVE (3L * NM_BATCH)
 #define MAX_SAVING (8L * NM_BATCH)
 
 /* Access to the page tables, for as long as we can have it without waiting. */
@@ -86,12 +87,25 @@ long nm_room(struct nm_pager *pager)
 	       pager->resident;
 }
 
+/*
+ * Room that is kept free holds no pages, and so causes misses. Read-ahead needs
+ * much, and single faults little: each moves the reserve its own way.
+ */
+void nm_adjust_reserve(struct nm_pager *pager, long change)
+{
+	lockdep_assert_held(&pager->lock);
+	pager->extra_reserve = clamp(pager->extra_reserve + change, 0L,
+				     MAX_RESERVE - MIN_RESERVE);
+}
+
 /* Background eviction starts when the room falls below this. */
 static long low_water(struct nm_pager *pager)
 {
-	unsigned long limit = usual_limit(pager);
+	long limit = usual_limit(pager);
 
-	return limit < BATCHING_WINDOW ? 0 : min(limit / 8, MAX_RESERVE);
+	if (limit < BATCHING_WINDOW)
+		return 0;
+	return min(limit / 8, MIN_RESERVE + pager->extra_reserve);
 }
 
 static long high_water(struct nm_pager *pager)

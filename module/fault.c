@@ -71,8 +71,10 @@ static void begin(struct fault *fault, bool is_local)
 	faulter->error = 0;
 	faulter->attempts = 0;
 	faulter->waiting_since = 0;
-	if (!is_local)
+	if (!is_local) {
 		nm_faulter_miss(fault->pager, faulter);
+		nm_adjust_reserve(fault->pager, -1);
+	}
 	nm_plan_ahead(fault->pager, faulter, is_local);
 }
 

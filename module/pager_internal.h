@@ -151,6 +151,7 @@ struct nm_pager {
 	unsigned long window; /* 0: follow the module's parameter */
 	unsigned long ceiling; /* below the window while memory is short */
 	unsigned long resident, saving, needed;
+	long extra_reserve; /* see nm_adjust_reserve() */
 	struct nm_replacer policy;
 	struct list_head spares; /* evicted pages, to be used again */
 	unsigned long spare_count;
@@ -223,6 +224,7 @@ struct nm_transfer *nm_transfer_get(struct nm_transfer *transfer);
 void nm_transfer_put(struct nm_transfer *transfer);
 
 /* evict.c */
+void nm_adjust_reserve(struct nm_pager *pager, long change);
 long nm_room(struct nm_pager *pager);
 void nm_evict_frames(struct nm_pager *pager, struct nm_frame **frames,
 		     unsigned int count);

@@ -37,6 +37,7 @@ static unsigned int fetch_batch(struct nm_pager *pager, pgoff_t first,
 		entry = xa_load(&pager->pages, first + i * stride);
 		wanted += !nm_as_frame(entry) && (entry || zeros);
 	}
+	nm_adjust_reserve(pager, wanted);
 	lacking = wanted - nm_room(pager) - pager->saving;
 	if (wanted && lacking > 0)
 		nm_evict(pager, lacking, true);
