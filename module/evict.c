@@ -1,6 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Keeps the window within its limit. Callers hold pager->lock. */
-#include <linux/sched/mm.h>
 #include <linux/sort.h>
 
 #include "pager_internal.h"
@@ -11,65 +10,6 @@
 #define MIN_RESERVE (NM_BATCH / 2L)
 #define MAX_RESERVE (3L * NM_BATCH)
 #define MAX_SAVING (8L * NM_BATCH)
-
-/* Access to the page tables, for as long as we can have it without waiting. */
-struct tables {
-	struct nm_pager *pager;
-	bool readable, ours;
-	struct vm_area_struct *vma;
-};
-
-static void open_tables(struct tables *tables, struct nm_pager *pager,
-			bool mm_locked)
-{
-	*tables = (struct tables){ .pager = pager, .readable = mm_locked };
-	if (mm_locked || !mmget_not_zero(pager->mm))
-		return;
-	if (mmap_read_trylock(pager->mm)) {
-		tables->readable = true;
-		tables->ours = true;
-	} else {
-		mmput_async(pager->mm);
-	}
-}
-
-static void close_tables(struct tables *tables)
-{
-	if (!tables->ours)
-		return;
-	mmap_read_unlock(tables->pager->mm);
-	mmput_async(tables->pager->mm);
-}
-
-/* As x86's own reclaim does, we spare the TLB flush: this is only a hint. */
-static int clear_accessed(pte_t *pte, unsigned long address, void *used)
-{
-	pte_t entry = ptep_get(pte);
-
-	if (pte_present(entry) && pte_young(entry))
-		*(bool *)used = test_and_clear_bit(_PAGE_BIT_ACCESSED,
-						   (unsigned long *)pte);
-	return 0;
-}
-
-static bool was_used(struct nm_node *node, void *context)
-{
-	struct nm_frame *frame = container_of(node, struct nm_frame, node);
-	unsigned long address = (unsigned long)node->index << PAGE_SHIFT;
-	struct tables *tables = context;
-	struct vm_area_struct *vma = tables->vma;
-	bool used = false;
-
-	if (!tables->readable || !page_mapped(frame->page))
-		return false;
-	/* munmap frees the tables of a detached VMA under the read lock. */
-	if (!vma || address < vma->vm_start || address >= vma->vm_end)
-		tables->vma = vma_lookup(tables->pager->mm, address);
-	if (tables->vma)
-		apply_to_existing_page_range(tables->pager->mm, address,
-					     PAGE_SIZE, clear_accessed, &used);
-	return used;
-}
 
 static unsigned long usual_limit(struct nm_pager *pager)
 {
@@ -283,16 +223,16 @@ unsigned int nm_evict(struct nm_pager *pager, long count, bool mm_locked)
 {
 	struct nm_frame *frames[NM_BATCH], *frame;
 	unsigned int picked, n = 0;
-	struct tables tables;
+	struct nm_tables tables;
 	struct nm_node *node;
 
 	count = clamp_t(long, count, 0, NM_BATCH);
 	recheck_pins(pager, 2 * count);
-	open_tables(&tables, pager, mm_locked);
+	nm_tables_open(&tables, pager, mm_locked);
 	if (nm_replacer_needs_ageing(&pager->policy))
-		nm_replacer_age(&pager->policy, was_used, &tables);
+		nm_replacer_age(&pager->policy, nm_was_used, &tables);
 	for (picked = 0; picked < count; picked++) {
-		node = nm_replacer_pick(&pager->policy, was_used, &tables);
+		node = nm_replacer_pick(&pager->policy, nm_was_used, &tables);
 		if (!node)
 			break;
 		frame = container_of(node, struct nm_frame, node);
@@ -304,7 +244,7 @@ unsigned int nm_evict(struct nm_pager *pager, long count, bool mm_locked)
 		else
 			frames[n++] = frame;
 	}
-	close_tables(&tables);
+	nm_tables_close(&tables);
 	if (n)
 		nm_evict_frames(pager, frames, n);
 	return picked;

@@ -18,35 +18,6 @@ struct nm_area {
 	struct nm_pool pool;
 };
 
-static struct kmem_cache *region_cache;
-
-struct nm_region *nm_host_region_new(void)
-{
-	return kmem_cache_zalloc(region_cache, GFP_KERNEL | __GFP_NOWARN);
-}
-
-void nm_host_region_free(struct nm_region *region)
-{
-	if (region)
-		kmem_cache_free(region_cache, region);
-}
-
-struct hlist_head *nm_host_table_new(unsigned long buckets)
-{
-	return kvcalloc(buckets, sizeof(struct hlist_head),
-			GFP_KERNEL_ACCOUNT | __GFP_NOWARN);
-}
-
-void nm_host_table_free(struct hlist_head *table)
-{
-	kvfree(table);
-}
-
-void nm_host_relax(void)
-{
-	cond_resched();
-}
-
 static struct nm_area *area_of(const struct rb_node *node)
 {
 	return rb_entry_safe(node, struct nm_area, node);
@@ -411,17 +382,4 @@ int generic_malloc_init(const struct storage_ops *ops, const char *param)
 void generic_malloc_clean(void)
 {
 	nm_store_detach();
-}
-
-int nm_regions_init(void)
-{
-	region_cache = kmem_cache_create("netmalloc_region",
-					 sizeof(struct nm_region), 8,
-					 SLAB_ACCOUNT, NULL);
-	return region_cache ? 0 : -ENOMEM;
-}
-
-void nm_regions_exit(void)
-{
-	kmem_cache_destroy(region_cache);
 }

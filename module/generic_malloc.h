@@ -23,7 +23,4 @@ void generic_malloc_unmapped(struct nm_space *space, unsigned long start,
 void generic_malloc_forget(struct nm_space *space);
 void generic_malloc_show(struct seq_file *out, struct nm_space *space);
 
-int nm_regions_init(void);
-void nm_regions_exit(void);
-
 #endif

@@ -76,7 +76,7 @@ static int check_params(void)
 /* Nothing may fail after the first way in is open: it can be in use at once. */
 static int __init netmalloc_init(void)
 {
-	int error = check_params() ?: nm_regions_init();
+	int error = check_params() ?: nm_region_host_init();
 
 	if (error)
 		return error;
@@ -102,7 +102,7 @@ no_proc:
 no_backend:
 	nm_spaces_exit();
 no_spaces:
-	nm_regions_exit();
+	nm_region_host_exit();
 	return error;
 }
 
@@ -113,7 +113,7 @@ static void __exit netmalloc_exit(void)
 	nm_proc_exit();
 	nm_backends_exit();
 	nm_spaces_exit();
-	nm_regions_exit();
+	nm_region_host_exit();
 }
 
 module_init(netmalloc_init);

@@ -6,6 +6,7 @@
  *   faulter.c    what each faulting thread needs in order to make progress
  *   readahead.c  carries out prefetch.c's plans
  *   evict.c      carries out replace.c's choices
+ *   accessed.c   tells replace.c which pages were used
  *   transfer.c   reads and writes in flight
  *   poll.c       whether to spin for one, or sleep
  *   frame.c      local pages
@@ -165,6 +166,13 @@ struct nm_pager {
 	struct list_head outbox; /* submitted when the lock is dropped */
 };
 
+/* Access to the page tables, for as long as we can have it without waiting. */
+struct nm_tables {
+	struct nm_pager *pager;
+	bool readable, ours;
+	struct vm_area_struct *vma;
+};
+
 #define NM_FRAME_TAG 1
 
 static inline struct nm_frame *nm_as_frame(void *entry)
@@ -233,6 +241,12 @@ struct nm_transfer *nm_make_room(struct nm_pager *pager);
 bool nm_needs_tending(struct nm_pager *pager);
 bool nm_tend_window(struct nm_pager *pager, bool mm_locked, long most);
 void nm_retry_stuck(struct nm_pager *pager);
+
+/* accessed.c */
+void nm_tables_open(struct nm_tables *tables, struct nm_pager *pager,
+		    bool mm_locked);
+void nm_tables_close(struct nm_tables *tables);
+bool nm_was_used(struct nm_node *node, void *context);
 
 /* poll.c */
 void nm_transfer_time_reply(struct nm_transfer *transfer);

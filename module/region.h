@@ -47,6 +47,10 @@ struct hlist_head *nm_host_table_new(unsigned long buckets);
 void nm_host_table_free(struct hlist_head *table);
 void nm_host_relax(void);
 
+/* Set up and take down the kernel's versions of those. */
+int nm_region_host_init(void);
+void nm_region_host_exit(void);
+
 /* A zeroed struct nm_regions is empty. Remove its pools before destroying. */
 void nm_regions_destroy(struct nm_regions *set);
 
