@@ -155,6 +155,8 @@ def test_short_connections_leave_nothing(server):
             legacy = Legacy(server)
             legacy.send(1, 1, 0, page(1))
             legacy.close()
+        # Once this one is greeted, no other is still waiting to be accepted.
+        Client(server).close()
         wait_for(lambda: status(server, "Threads") == 2, "the threads to end")
         files = list(Path(f"/proc/{server.process.pid}/fd").iterdir())
         return len(files), status(server, "VmRSS")
