@@ -11,6 +11,8 @@ NOISE = (
 # The first and the last line of the kernel's report of a failed allocation.
 REPORT_START = "vmalloc error: |page allocation failure: "
 REPORT_END = r"^\d+ pages reserved$"
+# When its own allocation fails, kmemleak says so and goes on checking.
+ONE_LINE_REPORT = "^kmemleak: Cannot allocate a scan area"
 NEVER_IN_A_REPORT = "BUG|WARNING|INFO: |^netmalloc: "
 
 
@@ -18,6 +20,8 @@ def without_allocation_reports(log):
     """Each CPU may be printing one at the same time."""
     kept, unfinished = [], 0
     for level, text in log:
+        if re.search(ONE_LINE_REPORT, text):
+            continue
         unfinished += bool(re.search(REPORT_START, text))
         if not unfinished or re.search(NEVER_IN_A_REPORT, text):
             kept.append((level, text))
