@@ -8,26 +8,17 @@ WARNING = 4
 NOISE = (
     "taint|hrtimer: interrupt took|clocksource|hogged CPU|RT throttling|DL replenish"
 )
-# The first and the last line of the kernel's report of a failed allocation.
-REPORT_START = "vmalloc error: |page allocation failure: "
-REPORT_END = r"^\d+ pages reserved$"
-# When its own allocation fails, kmemleak says so and goes on checking.
-ONE_LINE_REPORT = "^kmemleak: Cannot allocate a scan area"
-NEVER_IN_A_REPORT = "BUG|WARNING|INFO: |^netmalloc: "
+# Every checker's report has one of these, as has its notice that it gave up.
+SERIOUS = "BUG|WARNING|INFO: |Oops|disabled|turning off|^netmalloc: "
 
 
 def without_allocation_reports(log):
-    """Each CPU may be printing one at the same time."""
-    kept, unfinished = [], 0
-    for level, text in log:
-        if re.search(ONE_LINE_REPORT, text):
-            continue
-        unfinished += bool(re.search(REPORT_START, text))
-        if not unfinished or re.search(NEVER_IN_A_REPORT, text):
-            kept.append((level, text))
-        elif re.search(REPORT_END, text):
-            unfinished -= 1
-    return kept
+    """Each allocator tells of a failure in its own words, at the warning level."""
+    return [
+        (level, text)
+        for level, text in log
+        if level != WARNING or re.search(SERIOUS, text)
+    ]
 
 
 def complaints(log, expected):

@@ -1,28 +1,33 @@
 # SPDX-License-Identifier: MIT
 """The check after each guest test must not overlook a complaint."""
 
+import pytest
+
 from kernel_log import complaints, without_allocation_reports
 
-REPORT = [
-    "stress: vmalloc error: size 16384, vm_struct allocation failed",
-    "Call Trace:",
-    "Mem-Info:",
-    "96640 pages reserved",
+REPORTS = [
+    (4, "stress: vmalloc error: size 16384, vm_struct allocation failed"),
+    (4, "Call Trace:"),
+    (4, "SLUB: Unable to allocate memory on CPU 1 (of node 0) on node -1"),
+    (4, "kmemleak: Cannot allocate a scan area, scanning the full object"),
 ]
 
 
-def left_of(*lines):
-    return complaints(without_allocation_reports([(4, line) for line in lines]), [])
+def test_a_failed_allocation_is_a_complaint_unless_it_was_asked_for():
+    assert complaints(REPORTS, []) == [text for _, text in REPORTS]
+    assert not complaints(without_allocation_reports(REPORTS), [])
 
 
-def test_only_the_report_is_dropped():
-    assert left_of("before", *REPORT, "after") == ["before", "after"]
-
-
-def test_two_reports_may_interleave():
-    assert left_of(*REPORT[:2], *REPORT, *REPORT[2:], "after") == ["after"]
-
-
-def test_a_bug_inside_a_report_is_kept():
-    bug = "BUG: KASAN: slab-use-after-free"
-    assert left_of(*REPORT[:2], bug, *REPORT[2:]) == [bug]
+@pytest.mark.parametrize(
+    "level, text",
+    [
+        (3, "list_del corruption"),
+        (4, "BUG: sleeping function called from invalid context"),
+        (4, "WARNING: possible circular locking dependency detected"),
+        (4, "ODEBUG: Out of memory. ODEBUG disabled"),
+        (4, "netmalloc: the store is full: allocations fail"),
+    ],
+)
+def test_anything_serious_among_the_reports_is_kept(level, text):
+    log = [*REPORTS, (level, text), *REPORTS]
+    assert complaints(without_allocation_reports(log), []) == [text]

@@ -294,8 +294,12 @@ def test_new_memory_never_shows_old_contents(rig):
 
 def stress(rig, request, seed, *options):
     seconds = request.config.getoption("stress_seconds")
-    job = rig.guest.start(quote(PROGRAMS / "stress", seed, seconds, *options))
-    return job, seconds + 300
+    command = quote(PROGRAMS / "stress", seed, seconds, *options)
+    if "starved" in options:
+        # After a fork the kernel must copy the ordinary page that holds a thread's
+        # rseq area, and kills the thread if that allocation is one that fails.
+        command = f"GLIBC_TUNABLES=glibc.pthread.rseq=0 {command}"
+    return rig.guest.start(command), seconds + 300
 
 
 def assert_stress_paged(rig, report):
