@@ -9,7 +9,9 @@ NOISE = (
     "taint|hrtimer: interrupt took|clocksource|hogged CPU|RT throttling|DL replenish"
 )
 # Every checker's report has one of these, as has its notice that it gave up.
-SERIOUS = "BUG|WARNING|INFO: |Oops|disabled|turning off|^netmalloc: "
+SERIOUS = "BUG|WARNING|INFO: |Oops|disabled$|turning off|^netmalloc: "
+# vmalloc warns when it finds no memory to split a free range, whoever called it.
+VMALLOC_SPLIT = r"WARNING: .* at mm/vmalloc\.c:\d+ (alloc_vmap_area|va_alloc)\+"
 
 
 def without_allocation_reports(log):
@@ -17,7 +19,8 @@ def without_allocation_reports(log):
     return [
         (level, text)
         for level, text in log
-        if level != WARNING or re.search(SERIOUS, text)
+        if level != WARNING
+        or (re.search(SERIOUS, text) and not re.match(VMALLOC_SPLIT, text))
     ]
 
 

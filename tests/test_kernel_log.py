@@ -10,6 +10,8 @@ REPORTS = [
     (4, "Call Trace:"),
     (4, "SLUB: Unable to allocate memory on CPU 1 (of node 0) on node -1"),
     (4, "kmemleak: Cannot allocate a scan area, scanning the full object"),
+    (4, "WARNING: CPU: 1 PID: 164 at mm/vmalloc.c:1804 alloc_vmap_area+0x5a1/0x9d0"),
+    (4, "hardirqs last disabled at (1234): [<ffffffff81000000>] console_unlock"),
 ]
 
 
@@ -24,6 +26,7 @@ def test_a_failed_allocation_is_a_complaint_unless_it_was_asked_for():
         (3, "list_del corruption"),
         (4, "BUG: sleeping function called from invalid context"),
         (4, "WARNING: possible circular locking dependency detected"),
+        (4, "WARNING: CPU: 0 PID: 9 at mm/vmalloc.c:3361 vfree+0x1c/0x90"),
         (4, "ODEBUG: Out of memory. ODEBUG disabled"),
         (4, "netmalloc: the store is full: allocations fail"),
     ],

@@ -10,6 +10,7 @@ import pytest
 from client import PAGE, Client, page
 from harness.guest import quote
 from harness.shell import wait_for
+from kernel_log import VMALLOC_SPLIT
 from rig import PROGRAMS
 
 KEY = b"a key that both ends have"
@@ -356,6 +357,6 @@ def test_allocation_failures_while_loading(rig):
     parameters = f"server={rig.server.address} encrypt=1"
     failed = rig.run(quote(PROGRAMS / "failing_load", rig.module, parameters, 16))
     assert int(failed) > 4
-    assert not rig.logged("BUG|WARNING|leak")
+    assert not rig.logged(f"^(?!{VMALLOC_SPLIT}).*(BUG|WARNING|leak)")
     rig.load()
     rig.stored_puppet(4).do("check 0 4 1")
