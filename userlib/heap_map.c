@@ -24,6 +24,7 @@ static struct nm_chunk *find_or_add(uintptr_t n)
 		leaf = nm_local_pages(size);
 		if (!leaf)
 			return NULL;
+		madvise(leaf, size, MADV_NOHUGEPAGE);
 		if (!__atomic_compare_exchange_n(&nm_map[n / LEAF], &first,
 						 leaf, false, __ATOMIC_ACQ_REL,
 						 __ATOMIC_ACQUIRE)) {

@@ -3,6 +3,7 @@
 #include <dlfcn.h>
 #include <stdarg.h>
 #include <string.h>
+#include <sys/mman.h>
 
 #include <netmalloc.h>
 
@@ -97,12 +98,25 @@ static void unlock_after_fork(void)
 	pthread_mutex_unlock(&arenas_lock);
 }
 
+/* Its static data holds a sparse table of 2 MiB, which "thp:never" misses. */
+static void keep_jemalloc_in_small_pages(void)
+{
+	struct dl_find_object library;
+
+	if (!_dl_find_object((void *)mallocx, &library))
+		madvise(library.dlfo_map_start,
+			(char *)library.dlfo_map_end -
+				(char *)library.dlfo_map_start,
+			MADV_NOHUGEPAGE);
+}
+
 /*
  * jemalloc starts first, so its fork handlers are registered first. Those that
  * prepare run in reverse: our locks are taken before its, as everywhere else.
  */
 static void start_process(void)
 {
+	keep_jemalloc_in_small_pages();
 	mallctl("thread.tcache.flush", NULL, NULL, NULL, 0);
 	if (environ)
 		apply_environment();

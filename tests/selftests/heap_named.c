@@ -52,6 +52,29 @@ TEST(bad_arguments)
 	ASSERT_FAILS(netmalloc_heap_destroy(one), -1, EBUSY);
 }
 
+/* One touch of a huge page would cost 2 MiB of local memory. */
+TEST(no_bookkeeping_can_land_in_a_huge_page)
+{
+	FILE *maps = fopen("/proc/self/smaps", "r");
+	unsigned long kib = 0, large = 0;
+	char line[512];
+
+	create_both(0);
+	ASSERT_NE(NULL, netmalloc_heap_alloc(one, 1));
+	ASSERT_NE(NULL, maps);
+	while (fgets(line, sizeof(line), maps)) {
+		if (!strncmp(line, "Size:", 5))
+			kib = strtoul(line + 5, NULL, 10);
+		if (kib < 2048 || !strstr(line, "VmFlags: rd wr") ||
+		    strstr(line, " sh "))
+			continue;
+		large++;
+		EXPECT_NE(NULL, strstr(line, " nh "))
+		TH_LOG("%lu KiB, %s", kib, line);
+	}
+	ASSERT_LE(2, large);
+}
+
 TEST(entering_steers_every_allocation_and_nests)
 {
 	void *(*cxx_new)(size_t) = dlsym(RTLD_DEFAULT, "_Znwm");
