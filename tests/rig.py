@@ -148,9 +148,12 @@ class Rig:
         self.run(f"tc qdisc add dev eth0 root netem limit 100000 {settings}")
         self.afterwards("tc qdisc del dev eth0 root")
 
+    def allow_allocation_reports(self):
+        self._starved = True
+
     def inject_failures(self, percent):
         """Make kernel allocations fail for the tasks that ask for it."""
-        self._starved = True
+        self.allow_allocation_reports()
         for kind in "failslab", "fail_page_alloc":
             knobs = f"cd /sys/kernel/debug/{kind}"
             self.run(

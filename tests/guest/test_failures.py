@@ -241,6 +241,9 @@ def test_a_memory_hog_and_a_slow_link(rig):
     hog.check()
     assert puppet.counters()["shrunk"] > 5000
     puppet.do("peek 0 6000 1")
+    # The network driver may find no buffer in an interrupt; it tries again later.
+    rig.allow_allocation_reports()
+    assert not rig.logged("oom-killer|allocation failure(?!.*GFP_ATOMIC)")
 
 
 def key_file(rig, name, contents):
