@@ -3,7 +3,7 @@
 # systemd.sh AGENT: inside a guest, makes the host's files fit for a boot with
 # systemd, in which the agent is a service and none of the host's own runs.
 set -e
-[ -d /sys/module/9pnet_virtio ] || { echo "this is only for guests" >&2; exit 1; }
+[ -d /sys/bus/virtio/drivers/9pnet_virtio ] || { echo "this is only for guests" >&2; exit 1; }
 units=/etc/systemd/system
 for directory in /run $units /etc/systemd/user /etc/init.d /lib/systemd/system-generators; do
 	[ ! -d "$directory" ] || mount -t tmpfs -o mode=755 empty "$directory"
@@ -21,6 +21,7 @@ ln -s /lib/systemd/system/multi-user.target $units/default.target
 cat >$units/agent.service <<EOF
 [Service]
 ExecStart=/usr/bin/python3 -ISB "$1"
+Delegate=yes
 EOF
 # Whatever needs the network after this has stopped is in the wrong order.
 cat >$units/link.service <<EOF
