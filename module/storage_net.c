@@ -45,10 +45,7 @@ static void net_submit(struct storage_request *request)
 
 static void net_status(struct storage_status *status)
 {
-	if (READ_ONCE(link->down))
-		status->state = STORAGE_DOWN;
-	else if (atomic_read(&link->connected) < link->channel_count)
-		status->state = STORAGE_RECONNECTING;
+	status->state = READ_ONCE(link->state);
 	status->capacity = READ_ONCE(link->capacity);
 	status->free = READ_ONCE(link->free);
 	status->epoch = READ_ONCE(link->epoch);
@@ -119,7 +116,8 @@ static int open_channels(void)
 					 sock);
 		if (error)
 			return error;
-		link->channel_count++;
+		/* Pairs with channel_count() in net/channel.c. */
+		smp_store_release(&link->channel_count, lane + 1);
 	}
 	return 0;
 }

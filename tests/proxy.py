@@ -17,6 +17,7 @@ class Proxy:
         self.flowing = threading.Event()
         self.flowing.set()
         self.refusing = False
+        self.refused_channels = set()
         self.cut_within = None  # each new connection lasts up to this many bytes
         self.tamper = {}  # by direction: a function of the bytes
         self.seen = {"up": bytearray(), "down": bytearray()}
@@ -32,9 +33,15 @@ class Proxy:
             while True:
                 self._connect(self._listener.accept()[0])
 
+    def _has_refused_channel(self, client):
+        if not self.refused_channels:
+            return False
+        hello = client.recv(8, socket.MSG_PEEK | socket.MSG_WAITALL)
+        return int.from_bytes(hello[6:], "little") in self.refused_channels
+
     def _connect(self, client):
         try:
-            if self.refusing:
+            if self.refusing or self._has_refused_channel(client):
                 raise ConnectionRefusedError
             server = socket.create_connection((self.server.host, self.server.port))
         except OSError:

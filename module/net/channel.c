@@ -11,15 +11,38 @@
 #include "link.h"
 
 #define IDLE_PING (30 * HZ)
-#define FULL_PING (HZ / 4)
+#define BUSY_PING (HZ / 4)
 #define MAX_BACKOFF (HZ / 2)
+/* For a channel whose work the others do. The server logs each refusal. */
+#define REFUSED_BACKOFF (4 * HZ)
 #define FAREWELL (2 * HZ)
+
+static unsigned int channel_count(struct nm_link *link)
+{
+	/* Pairs with the store that follows each nm_channel_start(). */
+	return smp_load_acquire(&link->channel_count);
+}
+
+/* Returns the channel that sends the requests of @channel for now. */
+static struct nm_channel *route(struct nm_channel *channel)
+{
+	struct nm_link *link = channel->link;
+	unsigned int lane;
+
+	if (likely(!READ_ONCE(channel->refused)))
+		return channel;
+	for (lane = 0; lane < channel_count(link); lane++)
+		if (READ_ONCE(link->channels[lane].sock))
+			return &link->channels[lane];
+	return channel;
+}
 
 void nm_channel_submit(struct nm_channel *channel,
 		       struct storage_request *request)
 {
 	bool may_send = current->flags & PF_KTHREAD;
 
+	channel = route(channel);
 	nm_queue_add(channel, request);
 	if (may_send)
 		nm_send(channel);
@@ -38,17 +61,12 @@ bool nm_channel_rent(struct nm_channel *channel,
 	return true;
 }
 
-static const char *server_name(struct nm_channel *channel)
-{
-	return channel->link->servers[READ_ONCE(channel->link->server)].text;
-}
-
 static void time_out(struct nm_channel *channel, const char *why)
 {
-	if (!xchg(&channel->link->down, true))
+	if (xchg(&channel->link->state, STORAGE_DOWN) != STORAGE_DOWN)
 		pr_err_ratelimited("server %s: no answer for %lu s (%s)\n",
-				   server_name(channel), nm_timeout() / HZ,
-				   why);
+				   nm_server_name(channel->link),
+				   nm_timeout() / HZ, why);
 	nm_queue_fail(channel, -ETIMEDOUT, false);
 }
 
@@ -63,9 +81,7 @@ static void adopt(struct nm_channel *channel, struct socket *sock)
 	WRITE_ONCE(channel->sock, sock);
 	mutex_unlock(&channel->send_lock);
 	atomic_inc(&channel->link->connected);
-	if (xchg(&channel->link->down, false))
-		pr_info_ratelimited("server %s is back\n",
-				    server_name(channel));
+	nm_link_answered(channel->link);
 }
 
 static void disconnect(struct nm_channel *channel)
@@ -79,6 +95,7 @@ static void disconnect(struct nm_channel *channel)
 	channel->blocked = false;
 	mutex_unlock(&channel->send_lock);
 	nm_receive_stop(channel, sock->sk);
+	cmpxchg(&channel->link->state, STORAGE_UP, STORAGE_RECONNECTING);
 	nm_hang_up(sock);
 	nm_queue_rewind(channel);
 }
@@ -112,14 +129,23 @@ static void reconnect(struct nm_channel *channel)
 			return;
 		}
 		nm_count_machine(NM_errors_connect, 1);
-		if (PTR_ERR(sock) == -EXDEV && !READ_ONCE(link->down))
+		if (PTR_ERR(sock) == -EXDEV && !nm_link_is_down(link))
 			pr_warn_ratelimited("server %s: refused: %s\n",
 					    link->servers[server].text, why);
 		pr_debug("server %s: %s\n", link->servers[server].text, why);
 		server = (server + 1) % link->server_count;
 	}
-	if (overdue)
+	WRITE_ONCE(channel->refused, true);
+	/* A channel that has a connection takes the requests and the wait. */
+	if (overdue && !atomic_read(&link->connected))
 		time_out(channel, why);
+}
+
+static long backoff_for(struct nm_channel *channel, long usual)
+{
+	return channel->refused && atomic_read(&channel->link->connected) ?
+		       REFUSED_BACKOFF :
+		       usual;
 }
 
 static void ping_done(struct storage_request *request, int error)
@@ -141,14 +167,27 @@ static unsigned long patience(struct nm_channel *channel)
 
 static bool watches_room(struct nm_channel *channel)
 {
-	return channel->lane == NM_LANE_PREFETCH &&
-	       READ_ONCE(channel->link->free) < STORAGE_MAX_PAGES;
+	struct nm_link *link = channel->link;
+
+	return READ_ONCE(link->free) < STORAGE_MAX_PAGES &&
+	       route(&link->channels[NM_LANE_PREFETCH]) == channel;
+}
+
+/* A reply tells whether there is room, and whether the store is up. */
+static unsigned long ping_interval(struct nm_channel *channel)
+{
+	bool is_up = READ_ONCE(channel->link->state) == STORAGE_UP;
+
+	return is_up && !watches_room(channel) ? IDLE_PING : BUSY_PING;
 }
 
 static void serve(struct nm_channel *channel)
 {
 	unsigned long quiet = jiffies - READ_ONCE(channel->active_at);
+	unsigned int lane;
 
+	for (lane = 0; lane < channel_count(channel->link); lane++)
+		nm_queue_take_over(channel, &channel->link->channels[lane]);
 	if (READ_ONCE(channel->waiting)) {
 		/* Look again: the wait may have begun this instant. */
 		spin_lock_bh(&channel->lock);
@@ -158,7 +197,7 @@ static void serve(struct nm_channel *channel)
 			nm_channel_break(channel, "it is silent");
 		spin_unlock_bh(&channel->lock);
 	} else if (!channel->link->v1 && !READ_ONCE(channel->pinging) &&
-		   quiet >= (watches_room(channel) ? FULL_PING : IDLE_PING)) {
+		   quiet >= ping_interval(channel)) {
 		channel->pinging = true;
 		nm_channel_submit(channel, &channel->ping);
 	}
@@ -168,7 +207,7 @@ static void serve(struct nm_channel *channel)
 	if (READ_ONCE(channel->blocked))
 		nap(channel, HZ / 50);
 	else
-		nap(channel, watches_room(channel) ? FULL_PING / 2 : HZ / 2);
+		nap(channel, watches_room(channel) ? BUSY_PING / 2 : HZ / 2);
 }
 
 static int channel_thread(void *data)
@@ -186,7 +225,7 @@ static int channel_thread(void *data)
 		why = READ_ONCE(channel->broken);
 		if (!channel->sock) {
 			if (backoff)
-				nap(channel, backoff);
+				nap(channel, backoff_for(channel, backoff));
 			reconnect(channel);
 			connected_at = jiffies;
 			backoff = min_t(long, 2 * backoff + 1, MAX_BACKOFF);
@@ -215,7 +254,6 @@ int nm_channel_start(struct nm_channel *channel, struct nm_link *link,
 {
 	channel->link = link;
 	channel->lane = lane;
-	channel->next_tag = 1;
 	channel->ping.op = NM_OP_PING;
 	channel->ping.done = ping_done;
 	init_waitqueue_head(&channel->wake);
@@ -268,7 +306,7 @@ void nm_channels_release(struct nm_link *link)
 	nm_channels_stop(link, 1);
 	init_completion(&farewell.heard);
 	nm_channel_submit(&link->channels[NM_LANE_DEMAND], &farewell.request);
-	if (!READ_ONCE(link->down))
+	if (!nm_link_is_down(link))
 		wait_for_completion_timeout(&farewell.heard, FAREWELL);
 	/* Protocol 1 has no reply to wait for: let the bytes leave. */
 	if (link->v1)

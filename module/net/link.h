@@ -22,6 +22,10 @@
  * on a channel that the program has rented, and has to itself until it is idle.
  * On the channels that all share, only kernel threads send.
  *
+ * The server may have room for fewer connections than we have channels. The
+ * requests of a channel that cannot connect then travel on one that can. Tags
+ * rise across the whole link, so the server orders writes as it did before.
+ *
  * Lock order: channel->send_lock, the socket, channel->lock.
  */
 #ifndef NM_LINK_H
@@ -103,8 +107,8 @@ struct nm_channel {
 	void (*old_state_change)(struct sock *sk);
 
 	spinlock_t lock; /* guards the rest */
-	struct list_head queued, flying; /* each in the order of the tags */
-	u64 next_tag;
+	struct list_head queued, flying;
+	bool refused; /* its latest attempt to connect has failed */
 	pid_t tenant; /* the program that rented it last */
 	unsigned int senders; /* its threads that may hold send_lock */
 	bool waiting; /* for a reply or a connection, since @waiting_since */
@@ -137,7 +141,12 @@ struct nm_link {
 	bool has_topics; /* the server that greeted us last */
 	u64 settled_at; /* in jiffies: see nm_relay_is_settling() */
 	atomic_t connected; /* channels */
-	bool down; /* a channel has timed out, and none has connected since */
+	atomic64_t last_tag;
+	/*
+	 * A lost connection makes it RECONNECTING, and a time-out DOWN. Any
+	 * greeting or reply, on any channel, makes it UP again.
+	 */
+	enum storage_state state;
 };
 
 void nm_relay_init(struct nm_link *paging);
@@ -171,11 +180,23 @@ void nm_queue_advance(struct nm_channel *channel,
 		      bool answered);
 void nm_queue_resume(struct nm_channel *channel);
 void nm_queue_rewind(struct nm_channel *channel);
+void nm_queue_take_over(struct nm_channel *channel, struct nm_channel *from);
 void nm_queue_fail(struct nm_channel *channel, int error, bool removals);
 bool nm_queue_overdue(struct nm_channel *channel);
 void nm_channel_break(struct nm_channel *channel, const char *why);
 void nm_channel_alert(struct nm_channel *channel);
+void nm_link_answered(struct nm_link *link);
 enum nm_wire_op nm_wire_op_of(const struct storage_request *request);
+
+static inline bool nm_link_is_down(struct nm_link *link)
+{
+	return READ_ONCE(link->state) == STORAGE_DOWN;
+}
+
+static inline const char *nm_server_name(struct nm_link *link)
+{
+	return link->servers[READ_ONCE(link->server)].text;
+}
 
 static inline unsigned long nm_timeout(void)
 {

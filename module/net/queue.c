@@ -15,6 +15,15 @@ void nm_channel_break(struct nm_channel *channel, const char *why)
 	nm_channel_alert(channel);
 }
 
+/* The server has greeted us or replied. Any context. */
+void nm_link_answered(struct nm_link *link)
+{
+	if (READ_ONCE(link->state) != STORAGE_UP &&
+	    xchg(&link->state, STORAGE_UP) == STORAGE_DOWN)
+		pr_info_ratelimited("server %s is back\n",
+				    nm_server_name(link));
+}
+
 static bool is_idle(struct nm_channel *channel)
 {
 	lockdep_assert_held(&channel->lock);
@@ -30,12 +39,14 @@ static void start_waiting(struct nm_channel *channel)
 	WRITE_ONCE(channel->active_at, jiffies);
 	/* If another channel has sat the time-out through, that counts. */
 	channel->waiting_since =
-		jiffies - (READ_ONCE(channel->link->down) ? nm_timeout() : 0);
+		jiffies - (nm_link_is_down(channel->link) ? nm_timeout() : 0);
 }
 
 static void add(struct nm_channel *channel, struct storage_request *request)
 {
-	*nm_ticket(request) = (struct nm_ticket){ .tag = channel->next_tag++ };
+	u64 tag = atomic64_inc_return(&channel->link->last_tag);
+
+	*nm_ticket(request) = (struct nm_ticket){ .tag = tag };
 	list_add_tail(&request->link, &channel->queued);
 	start_waiting(channel);
 }
@@ -102,6 +113,7 @@ void nm_queue_advance(struct nm_channel *channel,
 void nm_queue_resume(struct nm_channel *channel)
 {
 	spin_lock_bh(&channel->lock);
+	WRITE_ONCE(channel->refused, false);
 	channel->waiting = !is_idle(channel);
 	spin_unlock_bh(&channel->lock);
 }
@@ -117,6 +129,35 @@ void nm_queue_rewind(struct nm_channel *channel)
 			(struct nm_ticket){ .tag = nm_ticket(request)->tag };
 	list_splice_init(&channel->flying, &channel->queued);
 	start_waiting(channel);
+	spin_unlock_bh(&channel->lock);
+}
+
+/*
+ * @channel has a connection, and takes the requests of @from if that cannot get
+ * one. They keep their tags, and the time that they have waited counts.
+ */
+void nm_queue_take_over(struct nm_channel *channel, struct nm_channel *from)
+{
+	unsigned long since;
+	LIST_HEAD(requests);
+
+	if (!READ_ONCE(from->refused))
+		return;
+	spin_lock_bh(&from->lock);
+	since = from->waiting_since;
+	if (from->refused) {
+		list_splice_init(&from->queued, &requests);
+		from->waiting = false;
+	}
+	spin_unlock_bh(&from->lock);
+	if (list_empty(&requests))
+		return;
+
+	spin_lock_bh(&channel->lock);
+	list_splice_tail(&requests, &channel->queued);
+	start_waiting(channel);
+	if (time_before(since, channel->waiting_since))
+		channel->waiting_since = since;
 	spin_unlock_bh(&channel->lock);
 }
 

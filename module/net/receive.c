@@ -44,6 +44,7 @@ static void answered(void *context, enum nm_wire_status status, const u64 *free)
 	struct nm_channel *channel = context;
 	struct nm_link *link = channel->link;
 
+	nm_link_answered(link);
 	if (free) {
 		WRITE_ONCE(link->free, *free);
 		/* That channel asks after room while there is none. */

@@ -66,7 +66,7 @@ const char *nm_relay_obstacle(void)
 bool nm_relay_is_up(void)
 {
 	return !nm_relay_obstacle() && atomic_read(&relay.paging->connected) &&
-	       !READ_ONCE(relay.down);
+	       !nm_link_is_down(&relay);
 }
 
 /* The store is new, and other machines may not have subscribed again yet. */
@@ -104,7 +104,8 @@ static int open_lanes(void)
 			pr_warn_ratelimited(
 				"server %s: no way for topics: %s\n",
 				relay.servers[server].text, why);
-		relay.channel_count += !error;
+		/* Pairs with channel_count() in channel.c. */
+		smp_store_release(&relay.channel_count, lane + !error);
 	}
 	memalloc_noio_restore(flags);
 	mutex_unlock(&opening);
