@@ -103,7 +103,8 @@ struct nm_print {
 /* Called with the answer, from any context but a hard interrupt. */
 typedef void nm_answered_fn(struct nm_transfer *transfer);
 
-/* One request. It has its own references to its pages and slots. */
+/* One request. It has its own references to its pages, and usually its slots.
+ */
 struct nm_transfer {
 	struct storage_request request;
 	refcount_t refs;
@@ -111,6 +112,7 @@ struct nm_transfer {
 	int error;
 	u32 capacity;
 	u32 epoch; /* the store's, when it was made */
+	bool borrows_slots; /* the caller keeps them, so no lock is taken */
 	struct nm_slot **slots;
 	pgoff_t *labels; /* what the caller knows each page by */
 };

@@ -90,7 +90,8 @@ void nm_transfer_add(struct nm_transfer *transfer, struct nm_slot *slot,
 	transfer->slots[n] = slot;
 	transfer->labels[n] = label;
 	get_page(page);
-	nm_slot_get(slot);
+	if (!transfer->borrows_slots)
+		nm_slot_get(slot);
 }
 
 static int seal_pages(struct nm_transfer *transfer)
@@ -156,7 +157,8 @@ void nm_transfer_empty(struct nm_transfer *transfer)
 
 	for (n = 0; n < transfer->request.count; n++) {
 		put_page(transfer->request.pages[n]);
-		nm_slot_put(transfer->slots[n]);
+		if (!transfer->borrows_slots)
+			nm_slot_put(transfer->slots[n]);
 	}
 	if (transfer->request.op == STORAGE_SAVE) {
 		WRITE_ONCE(writes_moved_at, jiffies);

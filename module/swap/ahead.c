@@ -22,6 +22,7 @@ struct run {
 	unsigned long wanted; /* pages that are neither taken nor outdated */
 	unsigned long used_at; /* by the clock below */
 	bool flying, followed;
+	struct work_struct sending;
 	struct page *pages[STORAGE_MAX_PAGES];
 };
 
@@ -31,7 +32,7 @@ struct fetch {
 	struct run *run;
 };
 
-/* All guarded by nm_swap_lock. */
+static DEFINE_SPINLOCK(runs_lock); /* guards the next four */
 static struct run runs[RUNS];
 static unsigned long clock;
 static struct miss {
@@ -48,13 +49,13 @@ static void land(struct work_struct *work)
 	u32 n;
 
 	nm_transfer_empty(&fetch->transfer);
-	mutex_lock(&nm_swap_lock);
+	spin_lock(&runs_lock);
 	for (n = 0; n < fetch->transfer.request.count; n++)
 		if (!test_bit(n, &good))
 			__clear_bit(fetch->transfer.labels[n],
 				    &fetch->run->wanted);
 	WRITE_ONCE(fetch->run->flying, false);
-	mutex_unlock(&nm_swap_lock);
+	spin_unlock(&runs_lock);
 	wake_up_all(&landed);
 	if (good)
 		nm_count_swapped(NULL, NM_reads);
@@ -69,13 +70,53 @@ static void on_answer(struct nm_transfer *transfer)
 	queue_work(nm_swap_workers, &fetch->landing);
 }
 
+/* Fetches the pages that a run wants. Its place and length stay meanwhile. */
+static void send(struct work_struct *work)
+{
+	struct run *run = container_of(work, struct run, sending);
+	struct nm_scope scope = nm_scope_enter();
+	unsigned long wanted, asked = 0;
+	struct nm_slot *slot;
+	struct fetch *fetch;
+	unsigned int n;
+
+	fetch = nm_transfer_new(sizeof(*fetch), STORAGE_LOAD, false, NULL,
+				on_answer);
+	mutex_lock(&nm_swap_lock);
+	wanted = fetch ? READ_ONCE(run->wanted) : 0;
+	for_each_set_bit(n, &wanted, run->length) {
+		slot = nm_table_find(run->first + n * run->stride);
+		/* Any other holder is a transfer, and may be writing it. */
+		if (!slot || nm_slot_shared(slot))
+			continue;
+		nm_transfer_add(&fetch->transfer, slot, run->pages[n], n);
+		nm_count_swapped(NULL, NM_prefetched);
+		__set_bit(n, &asked);
+	}
+	mutex_unlock(&nm_swap_lock);
+
+	spin_lock(&runs_lock);
+	run->wanted &= asked;
+	WRITE_ONCE(run->flying, asked != 0);
+	spin_unlock(&runs_lock);
+	if (asked) {
+		fetch->run = run;
+		nm_transfer_submit(&fetch->transfer);
+	} else {
+		wake_up_all(&landed);
+		if (fetch)
+			nm_transfer_put(&fetch->transfer);
+	}
+	nm_scope_leave(scope);
+}
+
 /* Returns the run that has the page, or is fetching it, and its place there. */
 static struct run *find(long index, unsigned int *place)
 {
 	struct run *run;
 	long offset;
 
-	lockdep_assert_held(&nm_swap_lock);
+	lockdep_assert_held(&runs_lock);
 	for (run = runs; run < runs + RUNS; run++) {
 		offset = index - run->first;
 		if (!run->wanted || abs(offset) > MAX_STRIDE * run->length ||
@@ -103,59 +144,43 @@ static struct run *least_needed(void)
 	return found;
 }
 
-/* Returns what the caller must submit once it has unlocked, or NULL. */
-static struct fetch *plan(long first, long stride, unsigned int length)
+/* Gives a run these pages to fetch, if one is free and the store has any. */
+static void plan(long first, long stride, unsigned int length)
 {
 	struct run *run = least_needed();
-	struct nm_slot *slot;
-	struct fetch *fetch;
+	struct storage_status store;
+	unsigned long wanted = 0;
 	unsigned int n, place;
 	long index;
 
-	fetch = run ? nm_transfer_new(sizeof(*fetch), STORAGE_LOAD, false, NULL,
-				      on_answer) :
-		      NULL;
-	if (!fetch)
-		return NULL;
-	fetch->run = run;
+	/* Each read that is being given up would first wait for the run. */
+	nm_store_status(&store);
+	if (!run || store.state == STORAGE_DOWN)
+		return;
 	run->wanted = 0;
+	for (n = 0, index = first; n < length && index > 0;
+	     n++, index += stride)
+		if (nm_table_find(index) && !find(index, &place))
+			__set_bit(n, &wanted);
+	run->wanted = wanted;
 	run->first = first;
 	run->stride = stride;
 	run->length = length;
 	run->used_at = ++clock;
 	run->followed = false;
-	for (n = 0, index = first; n < length && index > 0;
-	     n++, index += stride) {
-		slot = nm_table_find(index);
-		/* Any other holder is a transfer, and may be writing it. */
-		if (!slot || nm_slot_shared(slot) || find(index, &place))
-			continue;
-		nm_transfer_add(&fetch->transfer, slot, run->pages[n], n);
-		nm_count_swapped(NULL, NM_prefetched);
-		__set_bit(n, &run->wanted);
-	}
-	run->flying = run->wanted;
+	run->flying = wanted;
 	if (run->flying)
-		return fetch;
-	nm_transfer_put(&fetch->transfer);
-	return NULL;
+		queue_work(nm_swap_workers, &run->sending);
 }
 
-static void unlock_and_submit(struct fetch *fetch)
-{
-	mutex_unlock(&nm_swap_lock);
-	if (fetch)
-		nm_transfer_submit(&fetch->transfer);
-}
-
-static struct fetch *follow(struct run *run)
+static void follow(struct run *run)
 {
 	run->used_at = ++clock;
 	if (run->followed)
-		return NULL;
+		return;
 	run->followed = true;
-	return plan(run->first + run->length * run->stride, run->stride,
-		    min(2 * run->length, (unsigned int)STORAGE_MAX_PAGES));
+	plan(run->first + run->length * run->stride, run->stride,
+	     min(2 * run->length, (unsigned int)STORAGE_MAX_PAGES));
 }
 
 /* Ends the part, and returns true, if its page has been read ahead. */
@@ -164,22 +189,24 @@ bool nm_ahead_take(const struct nm_part *part, bool may_wait)
 	unsigned int place;
 	struct run *run;
 
-	mutex_lock(&nm_swap_lock);
+	spin_lock(&runs_lock);
 	run = find(part->index, &place);
 	if (run && run->flying && may_wait) {
-		unlock_and_submit(follow(run));
+		follow(run);
+		spin_unlock(&runs_lock);
 		wait_event_killable_timeout(landed, !READ_ONCE(run->flying),
 					    PATIENCE);
-		mutex_lock(&nm_swap_lock);
+		spin_lock(&runs_lock);
 		run = find(part->index, &place);
 	}
 	if (!run || run->flying) {
-		mutex_unlock(&nm_swap_lock);
+		spin_unlock(&runs_lock);
 		return false;
 	}
 	copy_highpage(part->page, run->pages[place]);
 	__clear_bit(place, &run->wanted);
-	unlock_and_submit(follow(run));
+	follow(run);
+	spin_unlock(&runs_lock);
 
 	nm_count_swapped(part->page, NM_prefetch_hits);
 	nm_count_swapped(part->page, NM_pages_in);
@@ -206,30 +233,33 @@ static const struct miss *neighbour(long index)
 void nm_ahead_missed(pgoff_t first, unsigned int count)
 {
 	const struct miss *before;
-	struct fetch *fetch = NULL;
 	long step, stride;
 
-	mutex_lock(&nm_swap_lock);
+	spin_lock(&runs_lock);
 	before = neighbour(first);
 	step = before ? (long)first - before->index : 0;
 	if (before && step * before->step > 0) {
 		stride = count == 1 && step == before->step ? step :
 							      step / abs(step);
-		fetch = plan(first + (stride > 0 ? count * stride : stride),
-			     stride, FIRST_LENGTH);
+		plan(first + (stride > 0 ? count * stride : stride), stride,
+		     FIRST_LENGTH);
 	}
 	history[misses++ % HISTORY] = (struct miss){ first, step };
-	unlock_and_submit(fetch);
+	spin_unlock(&runs_lock);
 }
 
 /* The page is about to be written. */
 void nm_ahead_forget(pgoff_t index)
 {
 	unsigned int place;
-	struct run *run = find(index, &place);
+	struct run *run;
 
+	lockdep_assert_held(&nm_swap_lock);
+	spin_lock(&runs_lock);
+	run = find(index, &place);
 	if (run)
 		__clear_bit(place, &run->wanted);
+	spin_unlock(&runs_lock);
 }
 
 /* It waits for runs that are in flight, which nobody else does. */
@@ -252,6 +282,7 @@ int nm_ahead_open(void)
 	unsigned int n;
 
 	for (run = runs; run < runs + RUNS; run++) {
+		INIT_WORK(&run->sending, send);
 		for (n = 0; n < STORAGE_MAX_PAGES; n++) {
 			run->pages[n] = alloc_page(GFP_KERNEL);
 			if (!run->pages[n]) {

@@ -111,7 +111,6 @@ static void disk_submit(struct bio *bio)
 			bio->bi_status = BLK_STS_IOERR;
 		bio_endio(bio);
 	} else if (op_is_write(bio_op(bio))) {
-		nm_writes_expect(PFN_DOWN(bio->bi_iter.bi_size));
 		gather(bio);
 		nm_writes_throttle();
 	} else {

@@ -6,7 +6,6 @@
 #include "table.h"
 
 /* write.c */
-void nm_writes_expect(unsigned int pages);
 void nm_writes_throttle(void);
 void nm_writes_send(struct bio_list *bios);
 

@@ -52,6 +52,7 @@ static struct read *new_read(bool alone)
 							    STORAGE_MAX_PAGES),
 					STORAGE_LOAD, alone, NULL, on_answer)))
 		schedule_timeout_idle(1);
+	read->transfer.borrows_slots = true;
 	INIT_WORK(&read->landing, land);
 	init_completion(&read->answered);
 	read->started_ns = ktime_get_ns();
@@ -69,8 +70,8 @@ static void fail(const struct nm_part *part, int error)
 /* Adds a page to *@open, which it makes if need be, or else fails it. */
 static void board(struct read **open, const struct nm_part *part, bool alone)
 {
+	struct nm_slot *slot = nm_table_find(part->index);
 	struct storage_status store;
-	struct nm_slot *slot;
 
 	/* Each page would otherwise wait for its own attempt to connect. */
 	nm_store_status(&store);
@@ -78,18 +79,14 @@ static void board(struct read **open, const struct nm_part *part, bool alone)
 		fail(part, -ETIMEDOUT);
 		return;
 	}
+	if (!slot) {
+		fail(part, -ENOENT);
+		return;
+	}
 	if (!*open)
 		*open = new_read(alone);
-	mutex_lock(&nm_swap_lock);
-	slot = nm_table_find(part->index);
-	if (slot) {
-		(*open)->parts[(*open)->transfer.request.count] = *part;
-		nm_transfer_add(&(*open)->transfer, slot, part->page,
-				part->index);
-	}
-	mutex_unlock(&nm_swap_lock);
-	if (!slot)
-		fail(part, -ENOENT);
+	(*open)->parts[(*open)->transfer.request.count] = *part;
+	nm_transfer_add(&(*open)->transfer, slot, part->page, part->index);
 }
 
 /* It counts a wait for a page as a memory stall only if the page has this. */
@@ -106,10 +103,6 @@ static struct read *submit(struct read *read, bool attended)
 {
 	if (!read)
 		return NULL;
-	if (!read->transfer.request.count) {
-		nm_transfer_put(&read->transfer);
-		return NULL;
-	}
 	read->attended = attended;
 	if (!attended)
 		leave_wait_to_kernel(read);

@@ -11,6 +11,12 @@
  *
  * The kernel keeps a page in its swap cache while it is read or written, so a
  * page of the disk has one request at a time, and is not freed meanwhile.
+ *
+ * A program's thread can be throttled wherever it may sleep, and all swapping
+ * would then wait for what it holds. So it takes only spinlocks here, and sends
+ * only the reads that it waits for itself. Workers do the rest.
+ *
+ * Lock order: nm_swap_lock, then the store's locks or ahead.c's runs_lock.
  */
 #ifndef NM_SWAP_H
 #define NM_SWAP_H

@@ -37,10 +37,12 @@ void nm_scope_leave(struct nm_scope scope)
 	memalloc_noreclaim_restore(scope.flags);
 }
 
-/* Returns NULL if the page is not in the store. */
+/*
+ * Returns NULL if the page is not in the store. The slot stays for as long as
+ * the caller holds nm_swap_lock, or the kernel is reading that page.
+ */
 struct nm_slot *nm_table_find(pgoff_t index)
 {
-	lockdep_assert_held(&nm_swap_lock);
 	return xa_get_mark(&slots, index, FREED) ? NULL :
 						   xa_load(&slots, index);
 }

@@ -11,8 +11,8 @@
 #include "store/store.h"
 
 /*
- * Guards the slots, and the runs of ahead.c. A slot is looked up and added to a
- * transfer under it. Reclaim takes it, so its holder must not reclaim.
+ * Guards the slots. Only workers take it, to look a slot up and add it to a
+ * transfer. Reclaim waits for them, so its holder must not reclaim.
  */
 extern struct mutex nm_swap_lock;
 /* These two exist while the disk is open. No work waits for another. */

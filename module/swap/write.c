@@ -9,7 +9,7 @@
 
 #include "io.h"
 
-/* A cgroup that has more pages than this to swap is safe. */
+/* A cgroup that has more pages to swap than this and one request is safe. */
 #define MAX_WRITING 256
 
 struct write {
@@ -18,17 +18,19 @@ struct write {
 	struct nm_part parts[STORAGE_MAX_PAGES];
 };
 
-static atomic_t writing; /* pages that were submitted, and have not ended */
+static void send_queued(struct work_struct *work);
+
+static DEFINE_SPINLOCK(queue_lock);
+static struct bio_list queued;
+static DECLARE_WORK(sender, send_queued);
+static atomic_t writing; /* pages that were queued, and have not ended */
 static DECLARE_WAIT_QUEUE_HEAD(room);
 
-void nm_writes_expect(unsigned int pages)
-{
-	atomic_add(pages, &writing);
-}
-
+/* No signal could end the wait of a thread that is exiting already. */
 void nm_writes_throttle(void)
 {
-	wait_event_killable(room, atomic_read(&writing) < MAX_WRITING);
+	if (!(current->flags & PF_EXITING))
+		wait_event_killable(room, atomic_read(&writing) < MAX_WRITING);
 }
 
 static void ended(unsigned int pages)
@@ -118,22 +120,44 @@ static void write_part(struct write **open, struct nm_part part, bool possible)
 	}
 }
 
-void nm_writes_send(struct bio_list *bios)
+static void send_queued(struct work_struct *work)
 {
 	struct nm_scope scope = nm_scope_enter();
 	u64 most = room_in_store(), count = 0;
 	struct write *open = NULL;
 	struct bvec_iter iter;
+	struct bio_list bios;
 	struct bio_vec vec;
 	struct bio *bio;
 
-	while ((bio = bio_list_pop(bios))) {
+	spin_lock(&queue_lock);
+	bios = queued;
+	bio_list_init(&queued);
+	spin_unlock(&queue_lock);
+
+	while ((bio = bio_list_pop(&bios))) {
 		bio_for_each_segment(vec, bio, iter)
 			write_part(&open, nm_part_begin(bio, &vec, &iter),
 				   count++ < most);
 		bio_endio(bio);
+		cond_resched();
 	}
 	if (open)
 		nm_transfer_submit(&open->transfer);
 	nm_scope_leave(scope);
+}
+
+/* Others wait for the pages that are counted, so this step is atomic. */
+void nm_writes_send(struct bio_list *bios)
+{
+	unsigned int pages = 0;
+	struct bio *bio;
+
+	bio_list_for_each(bio, bios)
+		pages += PFN_DOWN(bio->bi_iter.bi_size);
+	spin_lock(&queue_lock);
+	atomic_add(pages, &writing);
+	bio_list_merge(&queued, bios);
+	queue_work(nm_swap_workers, &sender);
+	spin_unlock(&queue_lock);
 }

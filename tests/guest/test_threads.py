@@ -78,6 +78,21 @@ def test_a_program_sends_only_on_a_connection_that_it_has_to_itself(rig):
     assert own and len(shared) >= 2 and own <= {*sockets[:2]} and not own & shared
 
 
+@pytest.mark.lengthy
+@pytest.mark.own_guest(one_thread=True, boot_options="kmemleak=off")
+def test_only_workers_take_the_locks_that_all_swapping_needs(rig):
+    """A program that is throttled can then hold up nobody."""
+    rig.swap_on("64M")
+    puppet = rig.puppet(rig.cgroup("4M")[1]).do("map 1500")
+    for name in "nm_slot_get", "nm_slot_put", "nm_table_claim":
+        rig.run(f"echo p:swap/locks {name} >>{TRACING}/kprobe_events")
+    steps = "fill 0 1500 1", "check 0 1500 1", "check 700 1 1"
+    events = traced(rig, "swap/locks", lambda: puppet.do(*steps))
+    rig.run(f"echo >{TRACING}/kprobe_events")
+    assert len(events) > 1500 and rig.counter("prefetch_hits")
+    assert {name.split("/")[0] for name, _ in events} == {"kworker"}
+
+
 @pytest.mark.stock
 @pytest.mark.own_guest(one_thread=True)
 def test_faults_need_no_mmap_lock_where_the_kernel_can_do_without(rig):
