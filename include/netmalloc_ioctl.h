@@ -252,4 +252,13 @@ struct netmalloc_port {
 	_IOW(NETMALLOC_IOC_TYPE, 0x93, struct netmalloc_region)
 #define NETMALLOC_IOC_TOPIC_MISSED _IOR(NETMALLOC_IOC_TYPE, 0x94, __u64)
 
+/*
+ * A read of swap waits for as long as the store does not answer. After this
+ * call it fails instead, once the module's timeout has passed, and its page may
+ * then be lost for good. That lasts until this open file is closed, or with the
+ * flag until swap is off. It takes the flags, and needs CAP_SYS_ADMIN.
+ */
+#define NETMALLOC_FORCE_UNTIL_OFF 1
+#define NETMALLOC_IOC_SWAP_FORCE _IOW(NETMALLOC_IOC_TYPE, 0x95, __u64)
+
 #endif

@@ -233,6 +233,20 @@ static inline int compat_send_pages(struct socket *sock, struct page **pages,
 #define COMPAT_DISK_RELEASE struct gendisk *closed, blk_mode_t mode
 #endif
 
+/*
+ * Linux 6.1 waits for a lone read of swap itself, where no signal ends the wait
+ * and it does not count as a stall. It marks such a bio with a reference to the
+ * waiting thread. Without the mark it waits for the page's lock, as it does for
+ * any other read. Later kernels have no such mark.
+ */
+static inline void compat_make_swap_read_async(struct bio *bio)
+{
+	if (bio->bi_private != current)
+		return;
+	WRITE_ONCE(bio->bi_private, NULL);
+	refcount_dec(&current->usage);
+}
+
 /* Its blocks are pages, which must not change while written. It never seeks. */
 static inline struct gendisk *compat_alloc_swap_disk(void)
 {

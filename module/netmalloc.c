@@ -81,7 +81,7 @@ MODULE_PARM_DESC(protocol,
 module_param_cb(timeout, &timeout_ops, &nm_params.timeout, 0644);
 MODULE_PARM_DESC(
 	timeout,
-	"Seconds without an answer before a fault gets SIGBUS; 0 waits for ever (default 30)");
+	"Seconds without an answer before a fault gets SIGBUS; 0 waits for ever, as swap always does (default 30)");
 module_param_named(key_file, nm_params.key_file, charp, 0444);
 MODULE_PARM_DESC(key_file, "File with the key that the server must also have");
 module_param_named(encrypt, nm_params.encrypt, bool, 0444);

@@ -15,6 +15,7 @@
 struct opened {
 	struct nm_job *job;
 	struct nm_port *port;
+	int forces_swap;
 };
 
 union argument {
@@ -25,7 +26,7 @@ union argument {
 	struct netmalloc_job job;
 	struct netmalloc_job_stats job_stats;
 	struct netmalloc_port port;
-	__u64 pages, token, millionths, missed;
+	__u64 pages, token, millionths, missed, flags;
 };
 
 static struct opened *opened(struct file *file)
@@ -178,6 +179,19 @@ static long do_swap_size(struct file *file, union argument *arg)
 	return capable(CAP_SYS_ADMIN) ? nm_swap_set_size(arg->pages) : -EPERM;
 }
 
+static long do_swap_force(struct file *file, union argument *arg)
+{
+	if (!capable(CAP_SYS_ADMIN))
+		return -EPERM;
+	if (arg->flags & ~(u64)NETMALLOC_FORCE_UNTIL_OFF)
+		return -EINVAL;
+	if (arg->flags)
+		nm_swap_force_until_off();
+	else if (!xchg(&opened(file)->forces_swap, true))
+		nm_swap_force_begin();
+	return 0;
+}
+
 static long do_topic_open(struct file *file, union argument *arg)
 {
 	struct nm_port *port = nm_port_open(arg->port.name, arg->port.depth);
@@ -244,6 +258,7 @@ static const struct call {
 	{ NETMALLOC_IOC_TOPIC_TAKE, do_topic_take },
 	{ NETMALLOC_IOC_TOPIC_RELEASE, do_topic_release },
 	{ NETMALLOC_IOC_TOPIC_MISSED, do_topic_missed },
+	{ NETMALLOC_IOC_SWAP_FORCE, do_swap_force },
 };
 
 static long perform(struct file *file, const struct call *call,
@@ -305,6 +320,8 @@ static int device_release(struct inode *inode, struct file *file)
 {
 	nm_job_put(opened(file)->job);
 	nm_port_close(opened(file)->port);
+	if (opened(file)->forces_swap)
+		nm_swap_force_end();
 	kfree(opened(file));
 	return 0;
 }

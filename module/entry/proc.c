@@ -10,6 +10,7 @@
 #include "compat.h"
 #include "entry.h"
 #include "store/store.h"
+#include "swap/swap.h"
 #include "topics/topics.h"
 
 static struct proc_dir_entry *directory;
@@ -24,6 +25,8 @@ static int show_counters(struct seq_file *out, void *unused)
 	if (store.capacity != STORAGE_UNLIMITED)
 		seq_printf(out, "store_capacity %llu\nstore_free %llu\n",
 			   store.capacity, store.free);
+	seq_printf(out, "swap_waiting %lu\nswap_unreadable %lu\n",
+		   nm_swap_waiting(), nm_swap_unreadable());
 	nm_counters_show(out, NULL);
 	return 0;
 }

@@ -114,6 +114,7 @@ static void disk_submit(struct bio *bio)
 		gather(bio);
 		nm_writes_throttle();
 	} else {
+		compat_make_swap_read_async(bio);
 		gather(bio);
 	}
 }
@@ -147,6 +148,7 @@ static int start(void)
 	error = nm_table_open();
 	if (error)
 		goto no_table;
+	nm_outage_open();
 	register_pm_notifier(&power_watch);
 	nm_count_machine(NM_swap_size, disk_pages() - 1);
 	return 0;
@@ -175,6 +177,7 @@ static void disk_release(COMPAT_DISK_RELEASE)
 	nm_count_machine(NM_swap_size, 1 - disk_pages());
 	unregister_pm_notifier(&power_watch);
 	nm_ahead_close();
+	nm_outage_close();
 	nm_table_close();
 	nm_store_unpin();
 }

@@ -3,6 +3,9 @@
  * An answer comes in a context that cannot check it. The thread that asked has
  * nothing better to do, so it waits briefly and checks the pages itself, which
  * saves waking a worker. A late answer is left to a worker.
+ *
+ * A read fails only if the store says that the page is gone, or keeps returning
+ * a wrong one. After any other error it is sent again: outage.c says why.
  */
 #include <linux/workqueue.h> /* psi.h needs it */
 #include <linux/psi.h>
@@ -12,10 +15,13 @@
 
 /* Meanwhile the thread holds the lock of its address space. */
 #define PATIENCE (HZ / 100 + 1)
+#define RESEND_DELAY (HZ / 2)
 
 struct read {
 	struct nm_transfer transfer;
+	struct nm_wait wait;
 	struct work_struct landing;
+	struct delayed_work resending;
 	struct completion answered;
 	int attended; /* the first to clear this decides who lands it */
 	unsigned int attempts; /* before this one, for a page by itself */
@@ -42,6 +48,16 @@ static void on_answer(struct nm_transfer *transfer)
 		queue_work(nm_swap_workers, &read->landing);
 }
 
+static void resend(struct work_struct *work)
+{
+	struct read *read = container_of(work, struct read, resending.work);
+	struct nm_scope scope = nm_scope_enter();
+
+	read->started_ns = ktime_get_ns();
+	nm_transfer_submit(&read->transfer);
+	nm_scope_leave(scope);
+}
+
 /* A read that fails is SIGBUS, so this waits until there is memory. */
 static struct read *new_read(bool alone)
 {
@@ -54,6 +70,7 @@ static struct read *new_read(bool alone)
 		schedule_timeout_idle(1);
 	read->transfer.borrows_slots = true;
 	INIT_WORK(&read->landing, land);
+	INIT_DELAYED_WORK(&read->resending, resend);
 	init_completion(&read->answered);
 	read->started_ns = ktime_get_ns();
 	return read;
@@ -64,23 +81,28 @@ static void fail(const struct nm_part *part, int error)
 	pr_err_ratelimited("swap: a page cannot be read: %s (%pe)\n",
 			   nm_store_why(error), ERR_PTR(error));
 	nm_count_swapped(part->page, NM_failed_faults);
+	nm_note_unreadable(part->page);
 	bio_io_error(part->bio);
+}
+
+/* Each page would otherwise wait for its own attempt to connect. */
+static bool is_given_up(void)
+{
+	struct storage_status store;
+
+	if (likely(!nm_is_forced()))
+		return false;
+	nm_store_status(&store);
+	return store.state == STORAGE_DOWN;
 }
 
 /* Adds a page to *@open, which it makes if need be, or else fails it. */
 static void board(struct read **open, const struct nm_part *part, bool alone)
 {
 	struct nm_slot *slot = nm_table_find(part->index);
-	struct storage_status store;
 
-	/* Each page would otherwise wait for its own attempt to connect. */
-	nm_store_status(&store);
-	if (store.state == STORAGE_DOWN) {
-		fail(part, -ETIMEDOUT);
-		return;
-	}
-	if (!slot) {
-		fail(part, -ENOENT);
+	if (!slot || is_given_up()) {
+		fail(part, slot ? -ETIMEDOUT : -ENOENT);
 		return;
 	}
 	if (!*open)
@@ -106,6 +128,7 @@ static struct read *submit(struct read *read, bool attended)
 	read->attended = attended;
 	if (!attended)
 		leave_wait_to_kernel(read);
+	nm_wait_begin(&read->wait, read->transfer.request.count);
 	nm_transfer_submit(&read->transfer);
 	return attended ? read : NULL;
 }
@@ -117,7 +140,6 @@ static void try_again(const struct read *failed, const struct nm_part *part)
 	unsigned int attempts = failed->attempts + alone;
 	int error = failed->transfer.error;
 	struct read *read = NULL;
-	struct nm_scope scope;
 
 	if (error == -ENOMEM) {
 		schedule_timeout_idle(1);
@@ -127,41 +149,47 @@ static void try_again(const struct read *failed, const struct nm_part *part)
 		fail(part, error);
 		return;
 	}
-	scope = nm_scope_enter();
 	board(&read, part, true);
 	if (read)
 		read->attempts = attempts;
 	submit(read, false);
-	nm_scope_leave(scope);
+}
+
+/* Might the store still have the pages, although it has not sent them? */
+static bool is_outage(int error)
+{
+	return error && error != -ENOENT && error != -EBADMSG;
 }
 
 static void land(struct work_struct *work)
 {
 	struct read *read = container_of(work, struct read, landing);
+	bool waits = is_outage(read->transfer.error) && !nm_is_forced();
 	unsigned long good = nm_transfer_check(&read->transfer);
+	struct nm_scope scope;
 	u32 n;
 
+	if (waits) {
+		leave_wait_to_kernel(read);
+		queue_delayed_work(nm_swap_workers, &read->resending,
+				   RESEND_DELAY);
+		return;
+	}
+	nm_wait_end(&read->wait);
 	nm_transfer_empty(&read->transfer);
 	if (good)
 		nm_count_swapped(NULL, NM_reads);
 	for (n = 0; n < read->transfer.request.count; n++) {
 		if (!test_bit(n, &good)) {
+			scope = nm_scope_enter();
 			try_again(read, &read->parts[n]);
+			nm_scope_leave(scope);
 			continue;
 		}
 		nm_count_swapped(read->parts[n].page, NM_pages_in);
 		bio_endio(read->parts[n].bio);
 	}
 	nm_transfer_put(&read->transfer);
-}
-
-/* Returns false if the answer is late. */
-static bool await(struct read *read)
-{
-	/* 6.1 itself waits for such a read, and does not call it a stall. */
-	if (read->parts[0].bio->bi_private == current)
-		return !wait_for_completion_state(&read->answered, TASK_IDLE);
-	return wait_for_completion_timeout(&read->answered, PATIENCE);
 }
 
 static void attend(struct read *read)
@@ -173,7 +201,7 @@ static void attend(struct read *read)
 	       !need_resched() && ktime_get_ns() < deadline)
 		cpu_relax();
 	sleeps = !READ_ONCE(read->answered.done);
-	late = !await(read);
+	late = !wait_for_completion_timeout(&read->answered, PATIENCE);
 	if (late)
 		leave_wait_to_kernel(read);
 	atomic_dec(&attending);

@@ -3,11 +3,12 @@
  * A disk for the kernel's own swap, whose pages are in the store. Each file
  * calls only those below it:
  *
- *   disk.c   the disk, and the gathering of what the kernel submits
- *   write.c  pages on their way out
- *   read.c   pages on their way in
- *   ahead.c  pages that the kernel has not asked for yet
- *   table.c  the store's slot for each page of the disk
+ *   disk.c    the disk, and the gathering of what the kernel submits
+ *   write.c   pages on their way out
+ *   read.c    pages on their way in
+ *   ahead.c   pages that the kernel has not asked for yet
+ *   outage.c  reads that wait for the store, and reads that have failed
+ *   table.c   the store's slot for each page of the disk
  *
  * The kernel keeps a page in its swap cache while it is read or written, so a
  * page of the disk has one request at a time, and is not freed meanwhile.
@@ -27,15 +28,25 @@
 #ifdef CONFIG_SWAP
 int nm_swap_set_size(u64 pages);
 void nm_swap_exit(void);
+/* In pages: see swap_waiting and swap_unreadable in docs/experiments.md. */
+unsigned long nm_swap_waiting(void);
+unsigned long nm_swap_unreadable(void);
+/* See NETMALLOC_IOC_SWAP_FORCE. */
+void nm_swap_force_begin(void);
+void nm_swap_force_end(void);
+void nm_swap_force_until_off(void);
 #else
 static inline int nm_swap_set_size(u64 pages)
 {
 	return -EOPNOTSUPP;
 }
 
-static inline void nm_swap_exit(void)
-{
-}
+#define nm_swap_exit() ((void)0)
+#define nm_swap_waiting() 0UL
+#define nm_swap_unreadable() 0UL
+#define nm_swap_force_begin() ((void)0)
+#define nm_swap_force_end() ((void)0)
+#define nm_swap_force_until_off() ((void)0)
 #endif
 
 #endif
