@@ -7,6 +7,7 @@
 #include <linux/fs.h>
 #include <linux/kfifo.h>
 #include <linux/kref.h>
+#include <linux/rbtree.h>
 #include <linux/seq_file.h>
 
 #include <netmalloc_ioctl.h>
@@ -92,10 +93,10 @@ void nm_counters_show(struct seq_file *out, const struct nm_counters *counters);
 /* A set of processes whose totals, and maybe faults, somebody is watching. */
 struct nm_job {
 	struct kref refs;
-	struct list_head link;
-	struct rcu_head rcu;
+	struct rb_node node;
 	u64 token;
-	struct mem_cgroup *memcg; /* whose swapping counts; set at most once */
+	struct nm_cgroup_counters
+		*cgroup; /* its swapping counts too, or NULL */
 	struct nm_counters totals;
 	atomic_long_t dropped;
 	struct mutex read_lock;
@@ -110,6 +111,7 @@ struct nm_job *nm_job_get(struct nm_job *job);
 void nm_job_put(struct nm_job *job);
 
 int nm_job_add_cgroup(struct nm_job *job);
+void nm_job_read_totals(struct nm_job *job, struct netmalloc_stats *stats);
 void nm_jobs_count(struct page *page, enum nm_process_counter which);
 void nm_job_record(struct nm_job *job, unsigned long address, u64 wait_ns,
 		   u32 flags);

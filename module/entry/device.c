@@ -163,7 +163,7 @@ static long do_job_stats(struct file *file, union argument *arg)
 	if (!job)
 		return -ESRCH;
 	arg->job_stats.dropped = atomic_long_read(&job->dropped);
-	nm_counters_read(&job->totals, &arg->job_stats.totals);
+	nm_job_read_totals(job, &arg->job_stats.totals);
 	return 0;
 }
 
