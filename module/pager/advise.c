@@ -206,15 +206,15 @@ static int keep(struct nm_errand *errand)
 
 static int set_pattern(struct nm_errand *errand, enum netmalloc_advice advice)
 {
+	struct nm_marks *marks = &errand->pager->marks;
 	int error;
 
 	if (!nm_pay_ahead())
 		return -ENOMEM;
 	nm_lock(errand->pager);
-	error = mtree_store_range(&errand->pager->marks.patterns, errand->next,
-				  errand->end - 1,
-				  advice ? xa_mk_value(advice) : NULL,
-				  GFP_KERNEL_ACCOUNT);
+	error = nm_ranges_store(marks, &marks->patterns, errand->next,
+				errand->end,
+				advice ? xa_mk_value(advice) : NULL);
 	nm_unlock(errand->pager);
 	if (error || advice != NETMALLOC_NORMAL)
 		return error;
@@ -241,6 +241,7 @@ static int follow(struct nm_errand *errand, enum netmalloc_advice advice)
 	case NETMALLOC_EVICT:
 		return evict(errand);
 	case NETMALLOC_DISCARD:
+		nm_discard_pay(errand->pager, errand->next, errand->end);
 		return nm_errand_run(errand, discard_step);
 	case NETMALLOC_KEEP:
 		return keep(errand);

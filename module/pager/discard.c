@@ -41,14 +41,27 @@ pgoff_t nm_discard_some(struct nm_pager *pager, pgoff_t start, pgoff_t end)
 		}
 		nm_frame_free(pager, frame, false);
 	}
-	if (!mtree_empty(&pager->marks.patterns))
-		mtree_store_range(&pager->marks.patterns, start, end - 1, NULL,
-				  GFP_KERNEL_ACCOUNT);
+	nm_ranges_store(&pager->marks, &pager->marks.patterns, start, end,
+			NULL);
 	return end;
+}
+
+/*
+ * Discarding frees memory, unless it cuts a range of advice in two. Call this
+ * before taking the lock. It cannot fail, as freeing must not.
+ */
+void nm_discard_pay(struct nm_pager *pager, pgoff_t start, pgoff_t end)
+{
+	struct maple_tree *patterns = &pager->marks.patterns;
+
+	if (!mtree_empty(patterns) && start && start < end &&
+	    mtree_load(patterns, start - 1) && mtree_load(patterns, end))
+		nm_pay_ahead();
 }
 
 void nm_pager_discard(struct nm_pager *pager, pgoff_t start, pgoff_t end)
 {
+	nm_discard_pay(pager, start, end);
 	while (start < end) {
 		nm_lock(pager);
 		start = nm_discard_some(pager, start, end);

@@ -6,6 +6,7 @@
 #include "frame.h"
 
 pgoff_t nm_stint_end(struct nm_pager *pager, pgoff_t start, pgoff_t end);
+void nm_discard_pay(struct nm_pager *pager, pgoff_t start, pgoff_t end);
 pgoff_t nm_discard_some(struct nm_pager *pager, pgoff_t start, pgoff_t end);
 
 #endif

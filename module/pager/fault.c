@@ -53,13 +53,28 @@ vm_fault_t nm_pager_fault(struct nm_pager *pager, struct vm_fault *vmf)
 	return result;
 }
 
+/*
+ * Bookkeeping and page tables are allocated under pager->lock, which never
+ * waits for memory and so ignores every limit. A program whose faults only
+ * reuse its evicted pages could pile them up without end. So now and then a
+ * fault allocates a page that it may not need, and that waits for them too.
+ */
+static bool should_allocate(struct nm_fault *fault)
+{
+	struct nm_pager *pager = fault->pager;
+
+	if (fault->spare || fault->arrived)
+		return false;
+	return READ_ONCE(pager->frames.unpaid) >= NM_BATCH ||
+	       (!READ_ONCE(pager->frames.spare_count) &&
+		!nm_frame_at(pager, fault->index));
+}
+
 /* One round: until the page is mapped, cannot be, or has to be waited for. */
 static enum nm_step attempt(struct nm_fault *fault)
 {
 	struct nm_pager *pager = fault->pager;
-	bool due, needs_page = !fault->spare && !fault->arrived &&
-			       !READ_ONCE(pager->frames.spare_count) &&
-			       !nm_frame_at(pager, fault->index);
+	bool due, needs_page = should_allocate(fault);
 	enum nm_step step;
 
 	do {
@@ -72,6 +87,8 @@ static enum nm_step attempt(struct nm_fault *fault)
 				return step;
 		}
 		nm_lock(pager);
+		if (needs_page && fault->spare)
+			WRITE_ONCE(pager->frames.unpaid, 0);
 		step = advance(fault);
 		due = nm_needs_tending(pager);
 		if (step == NM_NEEDS_FLIGHT && !fault->faulter->waiting_since &&

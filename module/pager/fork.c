@@ -94,7 +94,8 @@ static int share_batch(struct nm_pager *child, struct nm_pager *parent,
 }
 
 /* Neither tree needs its pager's lock for this. */
-static int copy_ranges(struct maple_tree *to, struct maple_tree *from)
+static int copy_ranges(struct nm_pager *child, struct maple_tree *to,
+		       struct maple_tree *from)
 {
 	MA_STATE(range, from, 0, 0);
 	unsigned long index = 0;
@@ -109,8 +110,8 @@ static int copy_ranges(struct maple_tree *to, struct maple_tree *from)
 		if (!value)
 			break;
 		index = range.last + 1;
-		error = mtree_store_range(to, range.index, range.last, value,
-					  GFP_KERNEL_ACCOUNT | __GFP_NOWARN);
+		error = nm_ranges_store(&child->marks, to, range.index, index,
+					value);
 		cond_resched();
 	}
 	return error;
@@ -124,8 +125,8 @@ int nm_pager_fork(struct nm_pager *child, struct nm_pager *parent)
 
 	mmap_assert_write_locked(parent->mm);
 	/* Patterns are hints: the child can do without. */
-	copy_ranges(&child->marks.patterns, &parent->marks.patterns);
-	if (copy_ranges(&child->marks.wipes, &parent->marks.wipes))
+	copy_ranges(child, &child->marks.patterns, &parent->marks.patterns);
+	if (copy_ranges(child, &child->marks.wipes, &parent->marks.wipes))
 		return -ENOMEM;
 	child->placement.mixed = true;
 	do {

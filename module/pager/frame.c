@@ -128,6 +128,7 @@ struct nm_frame *nm_frame_new(struct nm_pager *pager, pgoff_t index,
 	frame = kmem_cache_alloc(frame_cache, gfp);
 	if (!frame)
 		return NULL;
+	WRITE_ONCE(pager->frames.unpaid, pager->frames.unpaid + 1);
 	*frame = (struct nm_frame){ .node.index = index,
 				    .node.queue = NM_MOVING,
 				    .page = page,

@@ -72,6 +72,7 @@ struct nm_frames {
 	unsigned long length[NM_PLACES];
 	struct list_head spares; /* evicted pages, to be used again */
 	unsigned long spare_count;
+	unsigned int unpaid; /* frames made since a fault allocated a page */
 	struct rw_semaphore
 		unmapping; /* read by those who unmap with no lock */
 };

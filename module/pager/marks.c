@@ -17,14 +17,11 @@ bool nm_frame_locked(struct nm_pager *pager, const struct nm_frame *frame)
 		mtree_load(&pager->marks.locks, frame->node.index));
 }
 
-static int set_range(struct maple_tree *tree, pgoff_t start, pgoff_t end,
-		     bool on)
+static int set_range(struct nm_pager *pager, struct maple_tree *tree,
+		     pgoff_t start, pgoff_t end, bool on)
 {
-	if (!on && mtree_empty(tree))
-		return 0;
-	return mtree_store_range(tree, start, end - 1,
-				 on ? xa_mk_value(1) : NULL,
-				 GFP_KERNEL_ACCOUNT | __GFP_NOWARN);
+	return nm_ranges_store(&pager->marks, tree, start, end,
+			       on ? xa_mk_value(1) : NULL);
 }
 
 static unsigned long locked_within(struct nm_pager *pager, pgoff_t start,
@@ -51,7 +48,7 @@ static int lock_range(struct nm_pager *pager, pgoff_t start, pgoff_t end)
 		    PFN_DOWN(rlimit(RLIMIT_MEMLOCK)) &&
 	    !capable(CAP_IPC_LOCK))
 		return -ENOMEM;
-	if (set_range(&pager->marks.locks, start, end, true))
+	if (set_range(pager, &pager->marks.locks, start, end, true))
 		return -EAGAIN;
 	pager->marks.locked += more;
 	return 0;
@@ -61,7 +58,7 @@ static int unlock_range(struct nm_pager *pager, pgoff_t start, pgoff_t end)
 {
 	unsigned long fewer = locked_within(pager, start, end);
 
-	if (fewer && set_range(&pager->marks.locks, start, end, false))
+	if (fewer && set_range(pager, &pager->marks.locks, start, end, false))
 		return -EAGAIN;
 	pager->marks.locked -= fewer;
 	return 0;
@@ -108,7 +105,7 @@ int nm_pager_mark(struct nm_pager *pager, pgoff_t start, pgoff_t end,
 	else if (mark == NETMALLOC_MARK_TEST_LOCK)
 		error = locked_within(pager, start, end) ? -EBUSY : 0;
 	else
-		error = set_range(&pager->marks.wipes, start, end,
+		error = set_range(pager, &pager->marks.wipes, start, end,
 				  mark == NETMALLOC_MARK_WIPE_ON_FORK);
 	nm_unlock(pager);
 	if (!error && mark == NETMALLOC_MARK_UNLOCK)
@@ -121,6 +118,6 @@ void nm_pager_unmark(struct nm_pager *pager, pgoff_t start, pgoff_t end)
 {
 	nm_lock(pager);
 	unlock_range(pager, start, end);
-	set_range(&pager->marks.wipes, start, end, false);
+	set_range(pager, &pager->marks.wipes, start, end, false);
 	nm_unlock(pager);
 }

@@ -41,6 +41,8 @@ static int move_step(struct nm_errand *errand)
 
 	if (!is_writable(from) || !is_writable(to))
 		return -EINVAL;
+	if (!nm_pay_ahead())
+		return -ENOMEM;
 	end = min3(errand->end, PFN_DOWN(from->vm_end),
 		   PFN_DOWN(to->vm_end) - errand->shift);
 

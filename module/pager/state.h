@@ -15,7 +15,7 @@
  *   gather.c                     one read for several faults
  *   frame.c                      local pages, and the states of a page
  *   window.c                     how many there may be
- *   state.c  policy/
+ *   state.c  ranges.c  policy/
  *
  * Two calls go up, through callbacks: the store's answer, to io.c, and the work
  * that nm_kick() and nm_arm_tick() queue, to pager.c.
@@ -29,7 +29,9 @@
  *
  * Nobody waits for the network or for memory while holding pager->lock: it is
  * what reclaim needs in order to free our pages. Allocations under it are small
- * and run with PF_MEMALLOC; data pages are allocated before it is taken.
+ * and run with PF_MEMALLOC; data pages are allocated before it is taken. Since
+ * that flag passes every limit, whatever a program can repeat must also make an
+ * ordinary allocation outside the lock, as nm_pay_ahead() does.
  */
 #ifndef NM_STATE_H
 #define NM_STATE_H

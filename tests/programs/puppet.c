@@ -6,6 +6,7 @@
  */
 #include <fcntl.h>
 #include <linux/futex.h>
+#include <sys/ioctl.h>
 #include <sys/syscall.h>
 #include <sys/time.h>
 
@@ -177,6 +178,49 @@ static void *exit_starved(void *unused)
 	return unused;
 }
 
+/* Gives each of the first pages an address 16 MiB from the one before. */
+static const char *scatter(int device)
+{
+	for (long page = 0; page < pages; page++) {
+		struct netmalloc_move move = {
+			.to = (uintptr_t)memory + (page + 8) * 16 * MIB,
+			.from = (uintptr_t)memory + page * PAGE,
+			.size = PAGE
+		};
+
+		must(!ioctl(device, NETMALLOC_IOC_MOVE, &move));
+	}
+	return "ok";
+}
+
+/* Cuts one range of advice into many. */
+static const char *perforate(void)
+{
+	must(!netmalloc_advise(memory, 2 * pages * PAGE, NETMALLOC_RANDOM));
+	for (long page = 1; page < 2 * pages; page += 2)
+		must(!netmalloc_advise(memory + page * PAGE, PAGE,
+				       NETMALLOC_DISCARD));
+	return "ok";
+}
+
+/* Opens that many jobs on our cgroup, and tells what the latest has sent. */
+static const char *open_jobs(void)
+{
+	struct netmalloc_job_stats counted;
+	static char text[32];
+	static int latest;
+
+	for (long i = 0; i < first; i++) {
+		latest = open(NETMALLOC_DEVICE, O_RDWR);
+		must(!ioctl(latest, NETMALLOC_IOC_NEW_JOB,
+			    &(struct netmalloc_job){ 0 }));
+		must(!ioctl(latest, NETMALLOC_IOC_JOB_CGROUP));
+	}
+	must(!ioctl(latest, NETMALLOC_IOC_JOB_STATS, &counted));
+	snprintf(text, sizeof(text), "%llu", counted.totals.pages_out);
+	return text;
+}
+
 /* The verbs that make trouble for the kernel. Returns NULL for any other. */
 static const char *misbehave(const char *verb, char *start)
 {
@@ -188,6 +232,12 @@ static const char *misbehave(const char *verb, char *start)
 		munmap(plain_pages(16), 16 * PAGE);
 	if (!strcmp(verb, "hog"))
 		return hog();
+	if (!strcmp(verb, "scatter"))
+		return scatter(open(NETMALLOC_DEVICE, O_RDWR));
+	if (!strcmp(verb, "perforate"))
+		return perforate();
+	if (!strcmp(verb, "jobs"))
+		return open_jobs();
 	if (!strcmp(verb, "touch"))
 		return result(pthread_create(&thread, NULL, touch, start));
 	/* In a thread that uses no file, for the sake of the guest's 9p. */
