@@ -172,9 +172,7 @@ void nm_pager_free(struct nm_pager *pager)
 
 	if (pager->placement.owner)
 		nm_owner_retire(pager->placement.owner);
-	mtree_destroy(&pager->marks.patterns);
-	mtree_destroy(&pager->marks.wipes);
-	mtree_destroy(&pager->marks.locks);
+	nm_ranges_destroy(&pager->marks);
 	xa_destroy(&pager->pages);
 	mem_cgroup_put(pager->charge.memcg);
 	iput(pager->identity);
@@ -189,13 +187,9 @@ int nm_pagers_init(struct super_block *anonymous)
 		goto no_frames;
 	if (nm_receipts_init(anonymous))
 		goto no_receipts;
-	if (nm_shrinker_init())
-		goto no_shrinker;
-	if (!nm_oom_init())
+	if (!nm_shrinker_init())
 		return 0;
 
-	nm_shrinker_exit();
-no_shrinker:
 	nm_receipts_exit();
 no_receipts:
 	nm_frames_exit();
@@ -206,7 +200,6 @@ no_frames:
 
 void nm_pagers_exit(void)
 {
-	nm_oom_exit();
 	nm_shrinker_exit();
 	nm_receipts_exit();
 	nm_frames_exit();

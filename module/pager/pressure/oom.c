@@ -90,9 +90,11 @@ void nm_oom_reap(struct nm_pager *pager)
 	WRITE_ONCE(pager->oom.emptied, true);
 }
 
-/* Runs before the machine's OOM killer chooses; a cgroup's calls nobody. */
-static int before_killing(struct notifier_block *block, unsigned long unused,
-			  void *freed)
+/*
+ * Brings every score up to date for the machine's OOM killer. Returns true if
+ * an earlier victim's memory is still to come.
+ */
+bool nm_oom_prepare(void)
 {
 	struct nm_pager *pager;
 	bool pending = false;
@@ -106,14 +108,8 @@ static int before_killing(struct notifier_block *block, unsigned long unused,
 		}
 	}
 	spin_unlock(&census_lock);
-	if (pending) {
-		schedule_timeout_killable(1);
-		++*(unsigned long *)freed;
-	}
-	return NOTIFY_OK;
+	return pending;
 }
-
-static struct notifier_block notifier = { .notifier_call = before_killing };
 
 void nm_oom_enrol(struct nm_pager *pager)
 {
@@ -129,14 +125,4 @@ void nm_oom_withdraw(struct nm_pager *pager)
 	list_del(&pager->oom.census);
 	spin_unlock(&census_lock);
 	set_burden(pager, 0);
-}
-
-int nm_oom_init(void)
-{
-	return register_oom_notifier(&notifier);
-}
-
-void nm_oom_exit(void)
-{
-	unregister_oom_notifier(&notifier);
 }

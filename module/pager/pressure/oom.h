@@ -14,8 +14,7 @@ struct nm_oom {
 	bool emptied; /* it is doomed, and its memory is free */
 };
 
-int nm_oom_init(void);
-void nm_oom_exit(void);
+bool nm_oom_prepare(void);
 void nm_oom_enrol(struct nm_pager *pager);
 void nm_oom_withdraw(struct nm_pager *pager);
 void nm_oom_show_burden(struct nm_pager *pager);

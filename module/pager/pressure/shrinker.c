@@ -35,6 +35,8 @@ struct survey {
 	unsigned long total, lot; /* the pager that holds page @lot is chosen */
 	struct nm_pager *chosen;
 	long offered; /* by that one */
+	bool before_killing; /* it covers all cgroups, for the OOM killer */
+	unsigned long evictions; /* by all the pagers that it covers */
 };
 
 static struct shrinker *shrinker;
@@ -64,13 +66,30 @@ static long stall_patience(struct nm_pager *pager,
 	return GRACE - (pager->mm == current->mm ? 0 : nm_writes_waited());
 }
 
+/* By memory.min, its owner has asked for a kill rather than for reclaim. */
+static bool is_protected(struct nm_pager *pager)
+{
+	struct mem_cgroup *memcg = get_mem_cgroup_from_mm(pager->mm);
+	bool protected = memcg && READ_ONCE(memcg->memory.emin) >=
+					  page_counter_read(&memcg->memory);
+
+	mem_cgroup_put(memcg);
+	return protected;
+}
+
+static long evictions(struct nm_pager *pager)
+{
+	return atomic_long_read(&pager->counters->value[NM_evictions]);
+}
+
 static long offer(struct nm_pager *pager, const struct survey *survey)
 {
 	long pages = spare_pages(pager, survey->control->nid);
 
 	if (nm_oom_pending(pager))
 		return pager->mm == current->mm ? 0 : LAST_RESORT;
-	if (pages <= 0 || survey->down)
+	if (pages <= 0 || survey->down ||
+	    (survey->before_killing && is_protected(pager)))
 		return 0;
 	if (survey->stalled)
 		return stall_patience(pager, survey->control) > 0 ?
@@ -89,6 +108,7 @@ static enum lru_status visit(COMPAT_LRU_WALK(item, context))
 	/* A cgroup's OOM killer gives no warning other than this. */
 	nm_oom_show_burden(pager);
 	survey->total += pages;
+	survey->evictions += evictions(pager);
 	if (!survey->chosen && survey->total > survey->lot) {
 		atomic_inc(&pager->askers);
 		survey->chosen = pager;
@@ -98,9 +118,11 @@ static enum lru_status visit(COMPAT_LRU_WALK(item, context))
 }
 
 static struct survey walk(const struct shrink_control *control,
-			  unsigned long lot, bool all_cgroups)
+			  unsigned long lot, bool before_killing)
 {
-	struct survey survey = { .control = control, .lot = lot };
+	struct survey survey = { .control = control,
+				 .lot = lot,
+				 .before_killing = before_killing };
 	struct storage_status store;
 	unsigned long limit = ULONG_MAX;
 
@@ -110,7 +132,7 @@ static struct survey walk(const struct shrink_control *control,
 	survey.down = store.state == STORAGE_DOWN;
 	survey.stalled = store.state == STORAGE_RECONNECTING ||
 			 nm_writes_waited() >= PATIENCE;
-	if (all_cgroups)
+	if (before_killing)
 		list_lru_walk_node(&handles, control->nid, visit, &survey,
 				   &limit);
 	else
@@ -132,11 +154,6 @@ static unsigned long count(struct shrinker *self,
 
 	/* This leaves out our own threads, which would wait for themselves. */
 	return control->gfp_mask & __GFP_IO ? total : 0;
-}
-
-static long evictions(struct nm_pager *pager)
-{
-	return atomic_long_read(&pager->counters->value[NM_evictions]);
 }
 
 /* Returns how many pages the pager has freed. */
@@ -207,48 +224,59 @@ static unsigned long scan(struct shrinker *self, struct shrink_control *control)
 	return freed ?: SHRINK_STOP;
 }
 
-/* By memory.min, its owner has asked for a kill rather than for reclaim. */
-static bool is_protected(struct nm_pager *pager)
-{
-	struct mem_cgroup *memcg = get_mem_cgroup_from_mm(pager->mm);
-	bool protected = memcg && READ_ONCE(memcg->memory.emin) >=
-					  page_counter_read(&memcg->memory);
-
-	mem_cgroup_put(memcg);
-	return protected;
-}
-
-static long free_on_node(int node)
+/* Returns whether a pager is freeing pages there. Adds to *@evicted. */
+static bool ask_node(int node, unsigned long *evicted)
 {
 	const struct shrink_control control = { .nid = node };
 	struct survey survey = walk(&control, ULONG_MAX, true);
-	long patience, freed = 0;
+	struct nm_pager *pager;
 
+	*evicted += survey.evictions;
 	/* A few pages would only be fetched again, and so on for ever. */
 	if (survey.total < (survey.stalled ? LAST_RESORT : NM_BATCH))
-		return 0;
-	survey = walk(&control, get_random_long() % survey.total, true);
-	if (!survey.chosen)
-		return 0;
-	patience = stall_patience(survey.chosen, &control);
-	if (patience > 0 && !is_protected(survey.chosen))
-		freed = ask(survey.chosen, node, MOST_AT_ONCE, patience);
-	let_go(survey.chosen);
-	return freed;
+		return false;
+	pager = walk(&control, get_random_long() % survey.total, true).chosen;
+	if (!pager)
+		return true;
+	if (!READ_ONCE(pager->frames.saving))
+		atomic_long_cmpxchg(&pager->shares[node].owed, 0, MOST_AT_ONCE);
+	nm_kick(pager);
+	let_go(pager);
+	return true;
 }
 
-/*
- * When the machine's reclaim judges whether another round is worth it, it knows
- * nothing of our pages. Whatever this frees calls the kill off.
- */
-static int before_killing(struct notifier_block *block, unsigned long unused,
-			  void *freed)
+/* Returns whether pagers have pages to give, and have lately given some. */
+static bool ask_all_nodes(void)
 {
+	static unsigned long last_evicted, called_at, moved_at; /* oom_lock */
+	unsigned long evicted = 0;
+	bool asked = false;
 	int node;
 
 	for_each_node_state(node, N_NORMAL_MEMORY)
 		if (node_isset(node, cpuset_current_mems_allowed))
-			*(unsigned long *)freed += free_on_node(node);
+			asked |= ask_node(node, &evicted);
+	if (evicted != last_evicted || jiffies - called_at > 5 * GRACE)
+		moved_at = jiffies;
+	last_evicted = evicted;
+	called_at = jiffies;
+	return asked && time_before(jiffies, moved_at + GRACE);
+}
+
+/*
+ * Runs before the machine's OOM killer chooses; a cgroup's calls nobody. The
+ * machine's reclaim knows nothing of our pages when it judges whether another
+ * round is worth it, so this calls the kill off while memory is on its way.
+ * Every OOM kill needs the lock that our caller holds. So this sleeps for one
+ * tick only, and the allocator calls again if that was not enough.
+ */
+static int before_killing(struct notifier_block *block, unsigned long unused,
+			  void *freed)
+{
+	if (nm_oom_prepare() || ask_all_nodes()) {
+		schedule_timeout_killable(1);
+		++*(unsigned long *)freed;
+	}
 	return NOTIFY_OK;
 }
 
