@@ -131,6 +131,16 @@ static inline struct user_namespace *compat_exec_state(struct task_struct *task,
 		void *context
 #endif
 
+/*
+ * Before shrinker_alloc() came, every shrinker ran under shrinker_rwsem. While
+ * a mount or a new cgroup waits for that, reclaim skips all of them.
+ */
+#ifdef HAVE_shrinker_alloc
+#define COMPAT_SHRINKERS_SHARE_A_LOCK false
+#else
+#define COMPAT_SHRINKERS_SHARE_A_LOCK true
+#endif
+
 typedef unsigned long nm_shrink_fn(struct shrinker *shrinker,
 				   struct shrink_control *control);
 

@@ -178,6 +178,57 @@ def test_a_short_stall_under_a_limit_kills_nobody(rig):
     assert puppet.answer() == "ok"
 
 
+def test_mounts_go_on_while_reclaim_waits(rig):
+    """On 6.1 they need a lock that is held around every shrinker."""
+    proxy = rig.new_proxy()
+    rig.load(server=proxy.address, timeout=0)
+    path, inside = rig.cgroup("12M")
+    puppet = resident_puppet(rig, 2560, inside)
+    proxy.flowing.clear()
+    puppet.tell("plain 1500")
+    assert puppet.answer(1) is None
+    steps = f"mount -t tmpfs none /mnt; umount /mnt; mkdir {path}.x; rmdir {path}.x"
+    rig.run(f"set -e; for n in $(seq 10); do {steps}; done")
+    assert puppet.answer(0) is None
+    proxy.flowing.set()
+    assert puppet.answer() == "ok"
+
+
+@pytest.mark.portable
+def test_the_oom_killer_does_not_wait_for_a_silent_store(rig):
+    """It holds a lock that every other kill needs. The old wait was 2 s."""
+    proxy = rig.new_proxy()
+    rig.load(server=proxy.address)
+    rig.allow_allocation_reports()
+    rig.allow_log("Killed process .*puppet")
+    puppet = resident_puppet(rig, 1024, "exec choom -n 1000 --")
+    proxy.flowing.clear()
+    rig.run("echo f >/proc/sysrq-trigger")
+    assert puppet.job.wait(60).status == -9
+    proxy.flowing.set()
+    log = rig.run("dmesg | grep -E 'Manual OOM|invoked oom-killer' | tail -n2")
+    asked, chosen = map(float, re.findall(r"^\[ *([\d.]+)", log, re.M))
+    assert 0 < chosen - asked < 1.5
+
+
+@pytest.mark.parametrize(
+    "line", ["scatter 0 4000", "perforate 0 100000", "mark 4000 60000 1"]
+)
+@pytest.mark.portable
+def test_bookkeeping_cannot_pass_the_limit(rig, line):
+    """Each of these makes some megabytes of it, and needs no new page."""
+    rig.load(server="local")
+    rig.allow_allocation_reports()
+    rig.allow_log("Killed process .*puppet")
+    path, inside = rig.cgroup()
+    puppet = rig.puppet(inside).do("pin", "window 256", "alloc 17000000")
+    puppet.do("mark 0 4000 1", "evict 0 4000", "peek 0 1000 1")
+    limit = number(rig, f"{path}/memory.peak") + MIB // 4
+    rig.run(f"echo {limit} >{path}/memory.max")
+    assert puppet.ask(line).startswith("exit -9")
+    assert limit - MIB < number(rig, f"{path}/memory.peak") < limit + MIB
+
+
 @pytest.mark.own_guest(megabytes=768, nodes=2, boot_options="kmemleak=off")
 @pytest.mark.heavy
 def test_reclaim_on_one_node_takes_that_nodes_pages(rig):

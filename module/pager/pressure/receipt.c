@@ -8,6 +8,10 @@
  * empty file. Reclaim frees that at no cost, and counts it. We free no more
  * while many receipts are left, and so stop soon after reclaim has had enough.
  *
+ * A slow receipt stands for pages that are still on their way out. Reclaim
+ * sleeps for a moment when it frees one, and then tries again instead of
+ * killing. test_mounts_go_on_while_reclaim_waits depends on that.
+ *
  * Each cgroup has a short range of the file for each node.
  */
 #include <linux/memcontrol.h>
@@ -19,8 +23,29 @@
 
 #define MIN_RECEIPTS 32L
 #define MAX_RECEIPTS 256L
+#define SLOW_SLEEP (HZ / 200 + 1)
 
 static struct inode *file;
+
+/* The kernel calls these two only for slow receipts, which have private data.
+ */
+static bool release_slowly(struct folio *folio, gfp_t gfp)
+{
+	if (gfpflags_allow_blocking(gfp) && !current_is_kswapd())
+		schedule_timeout_killable(SLOW_SLEEP);
+	folio_detach_private(folio);
+	return true;
+}
+
+static void invalidate(struct folio *folio, size_t offset, size_t length)
+{
+	folio_detach_private(folio);
+}
+
+static const struct address_space_operations file_ops = {
+	.release_folio = release_slowly,
+	.invalidate_folio = invalidate,
+};
 
 /* Receipts can outlive their cgroup, whose id is then given to another. */
 static pgoff_t first_of(const struct shrink_control *control)
@@ -43,7 +68,7 @@ long nm_receipts_room(const struct shrink_control *control, long pages)
 	return left > most / 2 ? 0 : most - left;
 }
 
-static struct folio *issue(int node, pgoff_t index)
+static struct folio *issue(int node, pgoff_t index, bool slow)
 {
 	/* If the machine is that short, this is not a cgroup's reclaim. */
 	const gfp_t gfp = GFP_NOWAIT | __GFP_NOMEMALLOC | __GFP_NOWARN;
@@ -56,12 +81,15 @@ static struct folio *issue(int node, pgoff_t index)
 		folio_put(folio);
 		return NULL;
 	}
+	if (slow)
+		folio_attach_private(folio, file);
 	folio_unlock(folio);
 	return folio;
 }
 
 /* Returns how many it could issue. */
-long nm_receipts_issue(const struct shrink_control *control, long count)
+long nm_receipts_issue(const struct shrink_control *control, long count,
+		       bool slow)
 {
 	struct mem_cgroup *outer = set_active_memcg(control->memcg);
 	pgoff_t index, first = first_of(control);
@@ -74,7 +102,7 @@ long nm_receipts_issue(const struct shrink_control *control, long count)
 	     index++) {
 		if (xa_load(&file->i_mapping->i_pages, index))
 			continue;
-		folio = issue(control->nid, index);
+		folio = issue(control->nid, index, slow);
 		if (!folio)
 			break;
 		issued++;
@@ -94,6 +122,7 @@ int nm_receipts_init(struct super_block *anonymous)
 	file = alloc_anon_inode(anonymous);
 	if (IS_ERR(file))
 		return PTR_ERR(file);
+	file->i_mapping->a_ops = &file_ops;
 	/* Reclaim then leaves no shadow entries. */
 	mapping_set_exiting(file->i_mapping);
 	return 0;

@@ -9,6 +9,7 @@
 int nm_receipts_init(struct super_block *anonymous);
 void nm_receipts_exit(void);
 long nm_receipts_room(const struct shrink_control *control, long pages);
-long nm_receipts_issue(const struct shrink_control *control, long count);
+long nm_receipts_issue(const struct shrink_control *control, long count,
+		       bool slow);
 
 #endif

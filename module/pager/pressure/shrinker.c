@@ -6,6 +6,10 @@
  * While the store does not answer, waiting would only slow others down. A pager
  * then offers a single page, which the kernel asks for only when it has found
  * nothing else, and would kill next.
+ *
+ * Where all shrinkers run under one lock, we may sleep only for a moment. If
+ * that is too short, our request stays with the pager for the next call, and
+ * reclaim goes on waiting outside that lock, on a slow receipt.
  */
 #include <linux/cpuset.h>
 #include <linux/oom.h>
@@ -22,6 +26,7 @@
 #define GRACE (2 * HZ)
 #define LAST_RESORT 1
 #define MOST_AT_ONCE (4L * NM_BATCH)
+#define MAX_LOCKED_SLEEP (HZ / 200 + 1)
 
 /* Being on a cgroup's list for a node is the only way to be called for them. */
 struct nm_shrink_handle {
@@ -43,6 +48,7 @@ static struct shrinker *shrinker;
 static struct list_lru handles;
 static bool ready; /* the list needs the registered shrinker, so comes second */
 static struct kmem_cache *handle_cache;
+static unsigned long entered_at; /* when a reclaimer last began to call us */
 
 /* What the pager could give up, as far as can be told without its lock. */
 static long spare_pages(struct nm_pager *pager, int node)
@@ -147,8 +153,7 @@ static void let_go(struct nm_pager *chosen)
 		wake_up_var(&chosen->askers);
 }
 
-static unsigned long count(struct shrinker *self,
-			   struct shrink_control *control)
+static unsigned long total_offer(struct shrink_control *control)
 {
 	unsigned long total = walk(control, ULONG_MAX, false).total;
 
@@ -156,72 +161,132 @@ static unsigned long count(struct shrinker *self,
 	return control->gfp_mask & __GFP_IO ? total : 0;
 }
 
-/* Returns how many pages the pager has freed. */
-static long ask(struct nm_pager *pager, int node, long pages, long patience)
+static unsigned long count(struct shrinker *self,
+			   struct shrink_control *control)
 {
-	atomic_long_t *owed = &pager->shares[node].owed;
-	long before = evictions(pager);
-
-	if (atomic_long_read(owed) < MOST_AT_ONCE)
-		atomic_long_add(pages, owed);
-	nm_kick(pager);
-	wait_event_killable_timeout(
-		nm_progress,
-		!atomic_long_read(owed) &&
-			READ_ONCE(pager->charge.next) == NM_NOWHERE &&
-			(evictions(pager) - before >= pages ||
-			 !READ_ONCE(pager->frames.saving)),
-		patience);
-	return min(evictions(pager) - before, pages);
+	if (COMPAT_SHRINKERS_SHARE_A_LOCK)
+		WRITE_ONCE(entered_at, jiffies);
+	return total_offer(control);
 }
 
+/*
+ * For how long may we sleep? No new reclaimer enters once a writer waits for
+ * the shrinkers' lock, so all have left it soon after the latest one came.
+ */
+static long sleep_limit(const struct survey *survey, unsigned long deadline)
+{
+	long limit = deadline - jiffies, left;
+
+	if (COMPAT_SHRINKERS_SHARE_A_LOCK) {
+		left = READ_ONCE(entered_at) + MAX_LOCKED_SLEEP - jiffies;
+		limit = survey->stalled ? 0 : min(limit, left);
+	}
+	return max(limit, 0L);
+}
+
+/* Was that sleep too short, and should reclaim wait some more? */
+static bool is_cut_short(unsigned long deadline)
+{
+	return time_before(jiffies, deadline) && !fatal_signal_pending(current);
+}
+
+static bool is_served(struct nm_pager *pager, int node,
+		      const struct nm_shrink_request *request)
+{
+	return !atomic_long_read(&pager->shares[node].owed) &&
+	       READ_ONCE(pager->charge.next) == NM_NOWHERE &&
+	       (evictions(pager) - request->evictions >= request->pages ||
+		!READ_ONCE(pager->frames.saving));
+}
+
+/* Returns how many pages the chosen pager has freed, or -EINPROGRESS. */
+static long ask(const struct survey *survey, long pages, long patience)
+{
+	struct nm_pager *pager = survey->chosen;
+	int node = survey->control->nid;
+	struct nm_share *share = &pager->shares[node];
+	struct nm_shrink_request request;
+
+	request.pages = xchg(&share->unfinished.pages, 0);
+	request.evictions = READ_ONCE(share->unfinished.evictions);
+	request.deadline = READ_ONCE(share->unfinished.deadline);
+	if (!request.pages || time_after_eq(jiffies, request.deadline)) {
+		request = (struct nm_shrink_request){ pages, evictions(pager),
+						      jiffies + patience };
+		if (atomic_long_read(&share->owed) < MOST_AT_ONCE)
+			atomic_long_add(pages, &share->owed);
+		nm_kick(pager);
+	}
+	if (wait_event_killable_timeout(nm_progress,
+					is_served(pager, node, &request),
+					sleep_limit(survey, request.deadline)) >
+		    0 ||
+	    !is_cut_short(request.deadline))
+		return min(evictions(pager) - request.evictions, request.pages);
+
+	WRITE_ONCE(share->unfinished.evictions, request.evictions);
+	WRITE_ONCE(share->unfinished.deadline, request.deadline);
+	xchg(&share->unfinished.pages, request.pages);
+	return -EINPROGRESS;
+}
+
+/* Returns as ask() does. */
 static long take_pages(const struct survey *survey)
 {
 	const struct shrink_control *control = survey->control;
 	long pages = min_t(long, control->nr_to_scan, survey->offered);
 	long patience = PATIENCE, freed, receipts = 0;
-	struct nm_pager *pager = survey->chosen;
 
 	if (survey->stalled) {
 		pages = NM_BATCH;
-		patience = max(stall_patience(pager, control), 0L);
+		patience = max(stall_patience(survey->chosen, control), 0L);
 	}
 	/* Of the others we cannot tell whether they reclaim for a cgroup. */
 	if (!current_is_kswapd())
 		pages = min(pages, nm_receipts_room(control, survey->offered));
 	if (!pages)
 		return 0;
-	freed = ask(pager, control->nid, pages, patience);
+	freed = ask(survey, pages, patience);
+	if (freed <= 0)
+		return freed;
 	if (!current_is_kswapd())
-		receipts = nm_receipts_issue(control, freed);
+		receipts = nm_receipts_issue(control, freed, false);
 	mm_account_reclaimed_pages(freed - receipts);
 	return freed;
+}
+
+/* The chosen pager is dying. Returns 0 or -EINPROGRESS. */
+static long wait_until_reaped(const struct survey *survey)
+{
+	unsigned long deadline = jiffies + PATIENCE;
+	struct nm_pager *pager = survey->chosen;
+
+	nm_kick(pager);
+	if (wait_event_killable_timeout(nm_progress,
+					READ_ONCE(pager->oom.emptied),
+					sleep_limit(survey, deadline)) > 0)
+		return 0;
+	return is_cut_short(deadline) ? -EINPROGRESS : 0;
 }
 
 /* A pager is chosen by lot, in proportion to what it has. */
 static unsigned long scan(struct shrinker *self, struct shrink_control *control)
 {
-	unsigned long total = count(self, control);
+	unsigned long total = total_offer(control);
 	struct survey survey;
-	struct nm_pager *pager;
-	long freed = 0;
+	long freed;
 
 	if (!total)
 		return SHRINK_STOP;
 	survey = walk(control, get_random_long() % total, false);
-	pager = survey.chosen;
-	if (!pager)
+	if (!survey.chosen)
 		return SHRINK_STOP;
-	if (nm_oom_pending(pager)) {
-		nm_kick(pager);
-		wait_event_killable_timeout(nm_progress,
-					    READ_ONCE(pager->oom.emptied),
-					    PATIENCE);
-	} else {
-		freed = take_pages(&survey);
-	}
-	let_go(pager);
-	return freed ?: SHRINK_STOP;
+	freed = nm_oom_pending(survey.chosen) ? wait_until_reaped(&survey) :
+						take_pages(&survey);
+	let_go(survey.chosen);
+	if (freed == -EINPROGRESS && !current_is_kswapd())
+		nm_receipts_issue(control, 1, true);
+	return freed > 0 ? freed : SHRINK_STOP;
 }
 
 /* Returns whether a pager is freeing pages there. Adds to *@evicted. */
@@ -248,7 +313,9 @@ static bool ask_node(int node, unsigned long *evicted)
 /* Returns whether pagers have pages to give, and have lately given some. */
 static bool ask_all_nodes(void)
 {
-	static unsigned long last_evicted, called_at, moved_at; /* oom_lock */
+	/* The kernel's oom_lock guards these. */
+	static unsigned long last_evicted, moved_at;
+	static bool waiting;
 	unsigned long evicted = 0;
 	bool asked = false;
 	int node;
@@ -256,11 +323,11 @@ static bool ask_all_nodes(void)
 	for_each_node_state(node, N_NORMAL_MEMORY)
 		if (node_isset(node, cpuset_current_mems_allowed))
 			asked |= ask_node(node, &evicted);
-	if (evicted != last_evicted || jiffies - called_at > 5 * GRACE)
+	if (!waiting || evicted != last_evicted)
 		moved_at = jiffies;
 	last_evicted = evicted;
-	called_at = jiffies;
-	return asked && time_before(jiffies, moved_at + GRACE);
+	waiting = asked && time_before(jiffies, moved_at + GRACE);
+	return waiting;
 }
 
 /*

@@ -7,11 +7,19 @@
 
 struct nm_pager;
 
+/* What the shrinker has asked a pager for. */
+struct nm_shrink_request {
+	long pages; /* 0 if there is no request */
+	long evictions; /* the pager's count at that time */
+	unsigned long deadline;
+};
+
 /* A pager's part in one NUMA node. */
 struct nm_share {
 	long frames;
 	long searched; /* frames looked at since one of these was found */
 	atomic_long_t owed; /* to the shrinker; needs no lock */
+	struct nm_shrink_request unfinished; /* only a hint, so not guarded */
 	struct nm_shrink_handle *handle;
 };
 
