@@ -161,6 +161,30 @@ void exec_launch(const struct launch *launch)
 	    launch->command[0]);
 }
 
+/* Was this signal meant for the command, and has it reached only us? */
+static bool is_for_child(const siginfo_t *info, pid_t child)
+{
+	bool shares_our_group = getpgid(child) == getpgrp();
+
+	if (info->si_code <= 0)
+		return info->si_pid != child && info->si_pid != getpid();
+	switch (info->si_signo) {
+	case SIGCHLD:
+		return false;
+	case SIGHUP:
+	case SIGCONT:
+		/* A terminal that hangs up tells only its session's leader. */
+		return getsid(0) == getpid() || !shares_our_group;
+	case SIGINT:
+	case SIGQUIT:
+	case SIGWINCH:
+		return !shares_our_group;
+	default:
+		/* Such as an alarm that was set before we were started. */
+		return true;
+	}
+}
+
 /* Runs the command as a child, passing signals on. Returns its wait status. */
 static int run_child(struct launch *launch)
 {
@@ -188,13 +212,11 @@ static int run_child(struct launch *launch)
 	}
 
 	while (!waitpid(child, &status, WNOHANG)) {
-		/* What the terminal sends reaches the child by itself. */
 		if (sigtimedwait(&caught, &info,
 				 launch->poll ?
 					 &(struct timespec){ 0, POLL_NS } :
 					 NULL) > 0 &&
-		    info.si_code <= 0 && info.si_pid != child &&
-		    info.si_pid != getpid())
+		    is_for_child(&info, child))
 			kill(child, info.si_signo);
 		if (launch->poll)
 			launch->poll(launch);
