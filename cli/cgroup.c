@@ -1,8 +1,13 @@
 // SPDX-License-Identifier: MIT
 /* Reading and walking the tree of cgroup v2. */
 #include <ftw.h>
+#include <sys/param.h>
+#include <sys/xattr.h>
 
 #include "cgroup.h"
+
+/* A job's cgroup has this attribute, since --local auto moves its limit. */
+#define BUDGET "user.netmalloc.budget"
 
 static char *crowded;
 
@@ -29,6 +34,24 @@ bool go_up(char *cgroup)
 	return true;
 }
 
+bool is_within(const char *cgroup, const char *above)
+{
+	size_t length = strlen(above);
+
+	return !strncmp(cgroup, above, length) &&
+	       (!cgroup[length] || cgroup[length] == '/');
+}
+
+/* May we make cgroups below it, and move processes among them? */
+bool may_manage(const char *cgroup)
+{
+	char *path = text_of("%s/cgroup.procs", cgroup);
+	bool allowed = !access(cgroup, W_OK) && !access(path, W_OK);
+
+	free(path);
+	return allowed;
+}
+
 uint64_t cgroup_number(const char *cgroup, const char *file, const char *key)
 {
 	char *path = text_of("%s/%s", cgroup, file);
@@ -36,6 +59,17 @@ uint64_t cgroup_number(const char *cgroup, const char *file, const char *key)
 
 	free(path);
 	return number;
+}
+
+/* NO_NUMBER stands for "max", as it does when reading. */
+bool set_cgroup_number(const char *cgroup, const char *file, uint64_t number)
+{
+	char *text = text_of("%lu", number);
+	bool written = write_file(cgroup, file,
+				  number == NO_NUMBER ? "max" : text);
+
+	free(text);
+	return written;
 }
 
 bool cgroup_has(const char *cgroup, const char *file, const char *word)
@@ -74,6 +108,51 @@ void remove_cgroup(const char *cgroup)
 		nftw(cgroup, remove_one, 16, FTW_PHYS | FTW_DEPTH);
 }
 
+bool record_budget(const char *job, uint64_t budget)
+{
+	char *text = text_of("%lu", budget);
+	bool recorded = !setxattr(job, BUDGET, text, strlen(text), 0);
+
+	free(text);
+	return recorded;
+}
+
+/* NO_NUMBER unless it is a job's. Raising memory.high raises the budget. */
+uint64_t budget_of(const char *cgroup)
+{
+	uint64_t recorded, high;
+	char text[32] = "";
+
+	if (getxattr(cgroup, BUDGET, text, sizeof(text) - 1) <= 0)
+		return NO_NUMBER;
+	recorded = strtoull(text, NULL, 10);
+	high = cgroup_number(cgroup, "memory.high", "");
+	return MAX(recorded, high);
+}
+
+/* A process is killed if the cgroup cannot stay below this. */
+static uint64_t limit_of(const char *cgroup)
+{
+	uint64_t max = cgroup_number(cgroup, "memory.max", "");
+	uint64_t budget = budget_of(cgroup);
+
+	return MIN(max, budget);
+}
+
+/* The least such limit of a cgroup and those above it. */
+uint64_t least_limit(const char *cgroup)
+{
+	char *each = text_of("%s", cgroup);
+	uint64_t least = NO_NUMBER, limit;
+
+	do {
+		limit = limit_of(each);
+		least = MIN(least, limit);
+	} while (go_up(each));
+	free(each);
+	return least;
+}
+
 static int note_if_crowded(const char *path, const struct stat *info, int kind,
 			   struct FTW *where)
 {
@@ -81,7 +160,7 @@ static int note_if_crowded(const char *path, const struct stat *info, int kind,
 
 	if (kind != FTW_D)
 		return 0;
-	limit = cgroup_number(path, "memory.max", "");
+	limit = limit_of(path);
 	swapped = cgroup_number(path, "memory.swap.current", "");
 	if (limit == NO_NUMBER || swapped == NO_NUMBER || !swapped)
 		return 0;
@@ -97,6 +176,7 @@ static int note_if_crowded(const char *path, const struct stat *info, int kind,
 /* Returns one that is over its limit when its swapped pages count, or NULL. */
 char *find_crowded_cgroup(void)
 {
+	crowded = NULL;
 	nftw(CGROUPS, note_if_crowded, 16, FTW_PHYS);
 	return crowded;
 }

@@ -58,6 +58,7 @@ char *find_beside_us(const char *name, const char *const *directories);
 char *find_heap_library(void);
 const char *human_size(char text[static 16], double bytes);
 uint64_t window_option(const char *text);
+char *output_of(const char *const *command, const char *const *environment);
 bool detach(int input, bool speaks);
 double seconds_now(void);
 

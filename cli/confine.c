@@ -1,82 +1,47 @@
 // SPDX-License-Identifier: MIT
 /*
- * A job's cgroup, for --all. It has the limits, and its one child has the
- * processes: a runtime that saw the budget would keep its heap below it.
+ * A job's cgroup, for --all. It lies below the caller's, so that whatever
+ * restricts or stops the caller reaches the job too:
+ *
+ *   the caller's cgroup, or a scope in its place: see systemd.c
+ *     netmalloc.callers   the processes that were there
+ *     netmalloc-XXXXXX    the budget, in memory.high: see janitor.c
+ *       job               the job's processes
+ *
+ * The first child is needed because the kernel allows no limit below a cgroup
+ * that has processes, except below the root. The last one is needed because
+ * some runtimes size their heaps by the memory.high of their own cgroup.
  */
 #include <fcntl.h>
-#include <poll.h>
-#include <signal.h>
-#include <spawn.h>
+#include <glob.h>
+#include <sys/file.h>
 #include <sys/prctl.h>
 #include <sys/stat.h>
-#include <sys/wait.h>
 
 #include "cgroup.h"
+#include "systemd.h"
 
+#define CALLERS "netmalloc.callers"
 #define LEAF "job"
-#define SCOPE_WAIT_MS 20000
+/* Processes may be born, or may be slow to die, while we move the others. */
+#define MAX_TRIES 200
+#define PAUSE_US 10000
 /* In less, reclaim can find all of a job's few huge pages busy, and kill it. */
 #define ROOM_FOR_HUGE_PAGES (64UL << 20)
 
-static char *caller; /* where we were started */
 static char *parent; /* of our jobs */
+static char *left; /* the cgroup that we have left for a scope, or NULL */
+static int caller_socket = -1; /* from enter_scope() */
 static char *unfinished; /* a job's cgroup, to be removed if we give up */
 
-/* Moving a process takes the right to write where the two cgroups meet. */
-static bool may_manage(const char *cgroup)
-{
-	char *path = text_of("%s/cgroup.procs", cgroup);
-	bool allowed = !access(cgroup, W_OK) && !access(path, W_OK);
-
-	free(path);
-	return allowed;
-}
-
-/* Returns the nearest cgroup in which we can make one with a limit, or NULL. */
-static char *find_parent(bool may_change)
+/* The cgroup that we would be in if no other job had moved us. */
+static char *callers_cgroup(void)
 {
 	char *cgroup = own_cgroup();
 
-	while (cgroup &&
-	       !(may_manage(cgroup) &&
-		 cgroup_has(cgroup, "cgroup.controllers", "memory") &&
-		 (!may_change || enable_controller(cgroup, "memory")))) {
-		if (!go_up(cgroup)) {
-			free(cgroup);
-			return NULL;
-		}
-	}
+	if (cgroup && !strcmp(basename(cgroup), CALLERS))
+		go_up(cgroup);
 	return cgroup;
-}
-
-static char *users_manager(void)
-{
-	return text_of(CGROUPS "/user.slice/user-%u.slice/user@%u.service",
-		       getuid(), getuid());
-}
-
-static struct obstacle lack_of_delegation(void)
-{
-	char *cgroup = find_parent(false), *manager = users_manager();
-	bool running = !access(manager, F_OK);
-	bool possible = cgroup ||
-			(may_manage(manager) &&
-			 cgroup_has(manager, "cgroup.controllers", "memory"));
-
-	free(cgroup);
-	free(manager);
-	if (possible)
-		return (struct obstacle){ 0 };
-	if (!geteuid())
-		return (struct obstacle){ "no cgroup can be made in " CGROUPS,
-					  "run 'mount -o remount,rw " CGROUPS
-					  "'" };
-	return (struct obstacle){
-		"the memory controller is not delegated to this user",
-		running ?
-			"use sudo, or run 'sudo systemctl edit user@.service', add Delegate=memory, and log in again" :
-			"use sudo, or under systemd run 'loginctl enable-linger'"
-	};
 }
 
 /* The kernel kills at the budget if it may not swap. */
@@ -99,138 +64,209 @@ static struct obstacle ban_on_swap(char *cgroup)
 	return (struct obstacle){ 0 };
 }
 
-/* What would keep this user from making a job's cgroup? */
-struct obstacle cgroup_obstacle(void)
+static struct obstacle lack_of_delegation(const char *cgroup)
 {
-	char *cgroup = own_cgroup();
-	struct obstacle obstacle = { 0 };
+	if (may_manage(cgroup))
+		return (struct obstacle){ 0 };
+	if (!geteuid())
+		return (struct obstacle){ "no cgroup can be made in " CGROUPS,
+					  "run 'mount -o remount,rw " CGROUPS
+					  "'" };
+	return (struct obstacle){
+		NOT_DELEGATED,
+		"use sudo, or run this in a cgroup that belongs to the user"
+	};
+}
+
+static struct obstacle find_obstacle(const char *cgroup, bool *in_a_scope)
+{
+	struct obstacle obstacle;
+	char *each;
 
 	if (!cgroup)
-		obstacle = (struct obstacle){
+		return (struct obstacle){
 			CGROUPS " is cgroup v1, or is not mounted",
 			"boot with systemd.unified_cgroup_hierarchy=1, or run 'sudo mount -t cgroup2 none " CGROUPS
 			"'"
 		};
-	else if (!cgroup_has(CGROUPS, "cgroup.controllers", "memory"))
-		obstacle = (struct obstacle){
+	if (!cgroup_has(CGROUPS, "cgroup.controllers", "memory"))
+		return (struct obstacle){
 			"cgroup v2 has no memory controller",
 			"boot with cgroup_no_v1=memory cgroup_enable=memory"
 		};
-	else
-		obstacle = ban_on_swap(cgroup);
-	free(cgroup);
-	return obstacle.finding ? obstacle : lack_of_delegation();
+	each = text_of("%s", cgroup);
+	obstacle = ban_on_swap(each);
+	free(each);
+	if (obstacle.finding)
+		return obstacle;
+	*in_a_scope = needs_scope(cgroup);
+	return *in_a_scope ? scope_obstacle(cgroup) :
+			     lack_of_delegation(cgroup);
 }
 
-/* A login's cgroup is root's. Only systemd can move us to those of the user. */
-static void move_to_users_manager(void)
+/* What would keep this user from making a job's cgroup? */
+struct obstacle cgroup_obstacle(void)
 {
-	char *pid = text_of("%d", getpid());
-	char *scope = text_of("netmalloc-%s.scope", pid);
-	char *words = text_of(
-		"busctl --user --quiet call org.freedesktop.systemd1 /org/freedesktop/systemd1 org.freedesktop.systemd1.Manager StartTransientUnit ssa(sv)a(sa(sv)) %s fail 2 PIDs au 1 %s CollectMode s inactive-or-failed 0",
-		scope, pid);
-	char *runtime = text_of("XDG_RUNTIME_DIR=/run/user/%u", getuid());
-	sighandler_t on_child = signal(SIGCHLD, SIG_DFL);
-	char *command[32], *rest = words;
-	int status = -1;
-	pid_t child;
+	char *cgroup = callers_cgroup();
+	bool in_a_scope;
+	struct obstacle obstacle = find_obstacle(cgroup, &in_a_scope);
 
-	for (size_t i = 0; (command[i] = strsep(&rest, " ")); i++)
-		;
-	if (!posix_spawnp(&child, "busctl", NULL, NULL, command,
-			  (char *[]){ runtime, NULL }))
-		waitpid(child, &status, 0);
-	signal(SIGCHLD, on_child);
-	if (status)
-		errx(EXIT_OURS,
-		     "cannot reach this user's systemd: use sudo, or run 'sudo apt install dbus-user-session' and log in again");
-	for (int ms = 0;
-	     ms < SCOPE_WAIT_MS && !file_has("/proc/self/cgroup", scope);
-	     ms += 5)
-		usleep(5000);
-	free(runtime);
-	free(words);
-	free(scope);
-	free(pid);
+	free(cgroup);
+	return obstacle;
+}
+
+/* Keeps other jobs of the caller from coming or going. Close it to unlock. */
+static int lock_parent(void)
+{
+	int lock = open(parent, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+
+	/* Any user could hold it, so the wait has an end. */
+	for (int tries = 0; tries < MAX_TRIES && flock(lock, LOCK_EX | LOCK_NB);
+	     tries++)
+		usleep(PAUSE_US);
+	return lock;
+}
+
+static void move_processes(const char *from, const char *to)
+{
+	char *path = text_of("%s/cgroup.procs", from), *text = read_file(path);
+	char *rest = text, *pid;
+
+	/* A process that is in no namespace of ours is listed as 0. */
+	while ((pid = strsep(&rest, "\n")))
+		if (*pid && *pid != '0')
+			write_file(to, "cgroup.procs", pid);
+	free(text);
+	free(path);
+}
+
+/* Lets the parent's children have limits. The caller holds the lock. */
+static bool vacate_parent(void)
+{
+	char *callers = text_of("%s/" CALLERS, parent), *each;
+	bool done = false;
+
+	for (size_t end = strlen(CGROUPS); parent[end]; end++) {
+		each = text_of("%.*s", (int)end, parent);
+		if (parent[end] == '/')
+			enable_controller(each, "memory");
+		free(each);
+	}
+	for (int tries = 0; tries < MAX_TRIES; tries++) {
+		done = enable_controller(parent, "memory");
+		if (done || errno != EBUSY)
+			break;
+		usleep(tries ? PAUSE_US : 0);
+		mkdir(callers, 0755);
+		move_processes(parent, callers);
+	}
+	free(callers);
+	return done;
+}
+
+static bool has_jobs(void)
+{
+	int directory = open(parent, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+	char *pattern = text_of("/proc/self/fd/%d/netmalloc-??????", directory);
+	glob_t found;
+	bool any = !glob(pattern, 0, NULL, &found);
+
+	globfree(&found);
+	free(pattern);
+	close(directory);
+	return any;
+}
+
+/* Puts the caller's processes back once its last job has gone. */
+static void restore_parent(void)
+{
+	char *callers = text_of("%s/" CALLERS, parent);
+
+	/* Nobody else uses a scope of ours. */
+	if (!left && !access(callers, F_OK) && !has_jobs() &&
+	    write_file(parent, "cgroup.subtree_control", "-memory"))
+		for (int tries = 0;
+		     tries < MAX_TRIES && rmdir(callers) && errno == EBUSY;
+		     tries++) {
+			usleep(tries ? PAUSE_US : 0);
+			move_processes(callers, parent);
+		}
+	free(callers);
+}
+
+/* Does nothing while the job still has processes. */
+void remove_job_cgroup(const char *job)
+{
+	int lock = lock_parent();
+
+	remove_cgroup(job);
+	restore_parent();
+	close(lock);
 }
 
 static void remove_unfinished(void)
 {
 	if (unfinished)
-		remove_cgroup(unfinished);
+		remove_job_cgroup(unfinished);
 }
 
 /* Exits with a message unless a job's pages really would go to the store. */
 void prepare_confinement(void)
 {
 	struct obstacle obstacle = swap_obstacle();
+	bool in_a_scope = false;
 
+	parent = callers_cgroup();
 	if (!obstacle.finding)
-		obstacle = cgroup_obstacle();
+		obstacle = find_obstacle(parent, &in_a_scope);
 	if (obstacle.finding)
 		errx(EXIT_OURS, "%s: %s", obstacle.finding, obstacle.remedy);
-	caller = own_cgroup();
-	parent = find_parent(true);
-	if (!parent && geteuid()) {
-		move_to_users_manager();
-		parent = find_parent(true);
+	if (in_a_scope) {
+		left = parent;
+		caller_socket = enter_scope(left);
+		parent = own_cgroup();
 	}
-	if (!parent)
-		errx(EXIT_OURS,
-		     "%s has processes, so no cgroup below it can have a limit: move them to a new one inside it, and run this there",
-		     caller);
 	atexit(remove_unfinished);
 }
 
-static _Noreturn void remove_when_empty(const char *job)
+static char *make_empty_cgroup(void)
 {
-	char *path = text_of("%s/cgroup.events", job), text[256];
-	struct pollfd events = { .events = POLLPRI };
-	ssize_t length;
+	char *job = text_of("%s/netmalloc-XXXXXX", parent);
+	int lock = lock_parent();
+	bool vacated = vacate_parent(), made = vacated && mkdtemp(job);
+	int error = errno;
 
-	if (read(STDIN_FILENO, text, 1))
-		_exit(1);
-	/* Nobody is left to raise what --local auto has lowered. */
-	write_file(job, "memory.high", "max");
-	events.fd = open(path, O_RDONLY);
-	while ((length = pread(events.fd, text, sizeof(text), 0)) > 0 &&
-	       memmem(text, length, "populated 1", strlen("populated 1")))
-		poll(&events, 1, -1);
-	remove_cgroup(job);
-	_exit(0);
-}
-
-/* We may be killed, and the command's children may outlive us. */
-static void leave_a_janitor(const char *job)
-{
-	static int lifeline[2] = { -1, -1 };
-
-	close(lifeline[1]);
-	if (pipe2(lifeline, O_CLOEXEC))
-		err(EXIT_OURS, "pipe");
-	if (!detach(lifeline[0], false))
-		remove_when_empty(job);
-	close(lifeline[0]);
+	unfinished = job;
+	close(lock);
+	if (!vacated)
+		errx(EXIT_OURS,
+		     "cannot enable the memory controller below %s (%s): run this in a cgroup that has it in cgroup.controllers, as Delegate=yes gives it",
+		     parent, strerror(error));
+	if (!made)
+		errx(EXIT_OURS, "cannot make a cgroup in %s: %s", parent,
+		     strerror(error));
+	return job;
 }
 
 char *make_job_cgroup(uint64_t budget)
 {
-	char *job = text_of("%s/netmalloc-XXXXXX", parent), *leaf;
-	char *limit = text_of("%lu", budget);
+	char *job = make_empty_cgroup(), *leaf = text_of("%s/" LEAF, job);
 
-	unfinished = mkdtemp(job);
-	leaf = text_of("%s/" LEAF, job);
-	if (!unfinished || chmod(job, 0755) || mkdir(leaf, 0755) ||
-	    !write_file(job, "memory.max", limit))
+	/* systemd-oomd chooses among leaves that have the memory controller. */
+	if (chmod(job, 0755) || !enable_controller(job, "memory") ||
+	    mkdir(leaf, 0755) || !record_budget(job, budget) ||
+	    !set_cgroup_number(job, "memory.high", budget))
 		err(EXIT_OURS, "cannot make a cgroup in %s", parent);
 	/* A kernel without zswap has no such file. */
 	if (!write_file(job, "memory.zswap.max", "0") && errno != ENOENT)
 		err(EXIT_OURS, "cannot keep the job out of zswap");
-	keep_limits(caller, job);
-	leave_a_janitor(job);
+	if (left)
+		keep_limits(left, job);
+	if (look_after(job, caller_socket)) {
+		remove_job_cgroup(job);
+		_exit(0);
+	}
 	unfinished = NULL;
-	free(limit);
 	free(leaf);
 	return job;
 }
@@ -239,7 +275,7 @@ void enter_job_cgroup(const char *job)
 {
 	if (!write_file(job, LEAF "/cgroup.procs", "0"))
 		err(EXIT_OURS, "cannot enter %s", job);
-	if (cgroup_number(job, "memory.max", "") < ROOM_FOR_HUGE_PAGES &&
+	if (least_limit(job) < ROOM_FOR_HUGE_PAGES &&
 	    prctl(PR_SET_THP_DISABLE, 1, 0, 0, 0))
 		err(EXIT_OURS, "cannot turn huge pages off");
 }

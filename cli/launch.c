@@ -249,7 +249,7 @@ static int run_confined(struct launch *launch)
 {
 	uint64_t refused = number_in(MACHINE_COUNTERS, "swap_refused ");
 	char *job = make_job_cgroup(launch->window), size[16];
-	uint64_t limit = cgroup_number(job, "memory.max", "");
+	uint64_t limit = least_limit(job);
 	int status;
 
 	if (limit < launch->window / PAGE * PAGE && launch->window < NO_LIMIT)
@@ -266,7 +266,7 @@ static int run_confined(struct launch *launch)
 	};
 	if (cgroup_number(job, "memory.events", "oom_kill "))
 		explain_kill(job, refused);
-	remove_cgroup(job);
+	remove_job_cgroup(job);
 	launch->cgroup = NULL;
 	free(job);
 	return status;

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: MIT
 /*
- * A cgroup that has processes cannot give a child a limit. So a job lies beside
- * its caller, and takes along the limits of the cgroups that it has left.
+ * A job that systemd does not let stay below its caller gets a scope of its
+ * own. It takes along the limits of the cgroups that it has left.
  */
 #include <dirent.h>
 #include <fnmatch.h>
@@ -80,18 +80,17 @@ static void keep_limits_of(const char *cgroup, const char *job)
 		closedir(directory);
 }
 
-/* Gives @job the limits of @from, and of those above it that are not above
- * @job. */
+/* Gives @job the limits that apply in @from, and would not apply to it. */
 void keep_limits(const char *from, const char *job)
 {
 	char *cgroup;
 
 	for (size_t end = strlen(CGROUPS) + 1; end <= strlen(from); end++) {
-		if ((from[end] && from[end] != '/') ||
-		    (!strncmp(from, job, end) && job[end] == '/'))
+		if (from[end] && from[end] != '/')
 			continue;
 		cgroup = text_of("%.*s", (int)end, from);
-		keep_limits_of(cgroup, job);
+		if (!is_within(job, cgroup))
+			keep_limits_of(cgroup, job);
 		free(cgroup);
 	}
 }

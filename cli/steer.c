@@ -1,8 +1,10 @@
 // SPDX-License-Identifier: MIT
 /*
  * --local auto for a job's cgroup. It moves memory.high, which reclaims and
- * never kills; memory.max stays at the largest size.
+ * never kills, up to the value that the job began with.
  */
+#include <sys/param.h>
+
 #include "cgroup.h"
 #include "sizer.h"
 
@@ -15,6 +17,7 @@ struct steering {
 	struct nm_goal goal;
 	struct nm_sizer sizer;
 	struct reading last;
+	uint64_t written; /* to memory.high, in pages */
 };
 
 /* The first line is of the time in which any thread was stalled. */
@@ -44,10 +47,14 @@ static void step(struct launch *launch)
 	struct reading last = steering->last, now;
 	const char *job = launch->cgroup;
 	struct nm_period period;
-	char *bytes;
 
 	if ((seconds_now() - last.seconds) * 1e9 < NM_SIZER_PERIOD_NS)
 		return;
+	/* Whoever sets the limit by hand, or lifts it, has the last word. */
+	if (cgroup_number(job, "memory.high", "") / PAGE != steering->written) {
+		launch->poll = NULL;
+		return;
+	}
 	now = take_reading(job);
 	period = (struct nm_period){
 		.elapsed_ns = (uint64_t)((now.seconds - last.seconds) * 1e9),
@@ -58,27 +65,29 @@ static void step(struct launch *launch)
 	steering->last = now;
 	steering->sizer = nm_sizer_step(steering->sizer, &steering->goal,
 					&period);
-	bytes = text_of("%llu", steering->sizer.size * PAGE);
-	if (!write_file(job, "memory.high", bytes)) {
+	steering->written = MIN(steering->sizer.size, steering->goal.most);
+	if (!set_cgroup_number(job, "memory.high", steering->written * PAGE)) {
 		warn("the job's size stays as it is: %s/memory.high", job);
 		launch->poll = NULL;
 	}
-	free(bytes);
 }
 
 /* Call once the job's cgroup exists, and before the job starts. */
 void steer_budget(struct launch *launch)
 {
 	static struct steering steering;
-	uint64_t most = cgroup_number(launch->cgroup, "memory.max", "") / PAGE;
+	uint64_t high = cgroup_number(launch->cgroup, "memory.high", "");
+	uint64_t limit = least_limit(launch->cgroup);
+	uint64_t most = MIN(high, limit) / PAGE;
 
 	steering = (struct steering){
 		.goal = { launch->share, MIN_BUDGET / PAGE, most },
 		.sizer.size = most,
 		.last = take_reading(launch->cgroup),
+		.written = high / PAGE,
 	};
 	if (steering.last.stalled_us == NO_NUMBER) {
-		remove_cgroup(launch->cgroup);
+		remove_job_cgroup(launch->cgroup);
 		errx(EXIT_OURS,
 		     "with --all, --local auto needs memory.pressure: boot with psi=1");
 	}

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: MIT
 /* Small helpers. The command is short-lived, and frees little. */
 #include <fcntl.h>
+#include <signal.h>
+#include <spawn.h>
 #include <stdarg.h>
 #include <sys/wait.h>
 #include <time.h>
@@ -22,10 +24,9 @@ char *text_of(const char *format, ...)
 	return text;
 }
 
-/* Returns a text file's contents, to be freed, or NULL. */
-char *read_file(const char *path)
+/* Closes @file, which may be NULL. */
+static char *read_to_end(FILE *file)
 {
-	FILE *file = fopen(path, "re");
 	char *text = NULL;
 	size_t size = 0;
 
@@ -37,6 +38,12 @@ char *read_file(const char *path)
 	}
 	fclose(file);
 	return text;
+}
+
+/* Returns a text file's contents, to be freed, or NULL. */
+char *read_file(const char *path)
+{
+	return read_to_end(fopen(path, "re"));
 }
 
 bool file_has(const char *path, const char *text)
@@ -127,6 +134,36 @@ uint64_t window_option(const char *text)
 			"'%s' is less than 8K, which is two pages; is its unit missing?",
 			text);
 	return bytes;
+}
+
+/* Returns what a program prints, or NULL if it fails. Its errors are hidden. */
+char *output_of(const char *const *command, const char *const *environment)
+{
+	sighandler_t on_child = signal(SIGCHLD, SIG_DFL);
+	posix_spawn_file_actions_t actions;
+	int ends[2], status = -1;
+	char *output;
+	pid_t child;
+
+	if (pipe2(ends, O_CLOEXEC))
+		err(EXIT_OURS, "pipe");
+	posix_spawn_file_actions_init(&actions);
+	posix_spawn_file_actions_adddup2(&actions, ends[1], STDOUT_FILENO);
+	posix_spawn_file_actions_addopen(&actions, STDERR_FILENO, "/dev/null",
+					 O_WRONLY, 0);
+	if (posix_spawnp(&child, command[0], &actions, NULL, (char **)command,
+			 (char **)environment))
+		child = 0;
+	posix_spawn_file_actions_destroy(&actions);
+	close(ends[1]);
+	output = read_to_end(fdopen(ends[0], "r"));
+	if (child)
+		waitpid(child, &status, 0);
+	signal(SIGCHLD, on_child);
+	if (!status)
+		return output;
+	free(output);
+	return NULL;
 }
 
 /*
