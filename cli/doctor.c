@@ -4,6 +4,7 @@
 #include <sys/wait.h>
 
 #include "cgroup.h"
+#include "counters.h"
 
 #define ROUND_TRIP_SECONDS 5
 
@@ -119,23 +120,45 @@ static void check_store(void)
 	free(server);
 }
 
+static void check_swap_reads(const struct swaps *swaps)
+{
+	struct counters machine;
+	char *text = NULL;
+	uint64_t waiting;
+
+	read_machine(&machine);
+	waiting = counter(&machine, "swap_waiting");
+	if (waiting)
+		text = text_of("programs wait for %lu pages from the store",
+			       waiting);
+	else if (swaps->used && strcmp(machine.state, "up") != 0)
+		text = text_of("the store is %s, so reading swap will wait",
+			       machine.state);
+	if (text)
+		report("swap", text,
+		       "bring the store back, or give up its pages with 'sudo netmalloc swap off --force'");
+	free(text);
+}
+
 /* Swap is optional, so what --all lacks is a problem only once it is on. */
 static void check_swap(void)
 {
 	struct obstacle obstacle = swap_obstacle();
 	struct swaps swaps = read_swaps();
-	char text[128], a[16], b[16];
+	char text[1024], a[16], b[16];
 
 	if (!swaps.on) {
 		report("swap",
 		       "off; 'run --all' needs 'sudo netmalloc swap on'", NULL);
 		return;
 	}
-	snprintf(text, sizeof(text), "on, %s of %s used%s",
+	snprintf(text, sizeof(text), "on, %s of %s used%s%s%s",
 		 human_size(a, (double)swaps.used),
 		 human_size(b, (double)swaps.size),
-		 swaps.others ? "; other devices come after it" : "");
+		 *swaps.after ? "; other devices come after it" : "",
+		 *swaps.before ? "; pages go first to " : "", swaps.before);
 	report("swap", obstacle.finding ?: text, obstacle.remedy);
+	check_swap_reads(&swaps);
 	if (zswap_is_on())
 		report("zswap", "on; jobs of 'run --all' bypass it", NULL);
 	obstacle = cgroup_obstacle();

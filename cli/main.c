@@ -25,10 +25,13 @@ static const struct command {
 	  "  --module FILE  load this file instead of the installed module\n",
 	  load_command },
 	{ "unload", "", "Unload the module.", "", unload_command },
-	{ "swap", "on [SIZE] | off [--force]",
+	{ "swap", "on [--priority N] [SIZE] | off [--force | --shutdown]",
 	  "Let the whole machine swap to the store, as 'run --all' needs.",
-	  "  SIZE     how much (default: what the store has free)\n"
-	  "  --force  go on if the store does not answer, and lose its pages\n",
+	  "  SIZE          how much (default: what the store has free)\n"
+	  "  --priority N  from -1, after all other devices, to 32767 (the default)\n"
+	  "  --force       go on if the store does not answer, and lose its pages;\n"
+	  "                lift any memory limit that the pages would not fit\n"
+	  "  --shutdown    as --force, but first wait for jobs that are ending\n",
 	  swap_command },
 	{ "topic",
 	  "list | send NAME [FILE...] | receive [--count N] [--depth N] NAME",

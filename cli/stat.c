@@ -129,7 +129,7 @@ static void print_swap(const struct counters *now)
 	       pages(a, now, "swap_stored"), pages(b, now, "swap_size"),
 	       counter(now, "swap_refused"),
 	       zswap_is_on() ? "; zswap is in front, except for --all" : "",
-	       *swaps.rival ? "; another device takes pages first" : "");
+	       *swaps.before ? "; another device takes pages first" : "");
 }
 
 static void print_table(const struct counters *now)

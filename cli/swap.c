@@ -12,6 +12,7 @@
 #include "counters.h"
 #include "sizes.h"
 #include "swaps.h"
+#include "systemd.h"
 
 #define PARAMETERS "/sys/module/netmalloc/parameters"
 #define MIN_SIZE (1UL << 20)
@@ -21,10 +22,25 @@
 #define MARGIN (16UL << 20)
 #define POLL_US 100000
 #define POLLS_FOR_A_LINE 10
+#define FORCED_TIMEOUT "30"
+/* At shutdown, most jobs end at once. systemd kills the others after 90 s. */
+#define QUICK_EXIT_SECONDS 3
+#define SLOW_EXIT_SECONDS 100
+
+enum force {
+	PLAIN,
+	FORCE,
+	SHUTDOWN
+};
+
+static bool is_up(const struct counters *machine)
+{
+	return !strcmp(machine->state, "up");
+}
 
 static void require_up(const struct counters *machine, const char *otherwise)
 {
-	if (strcmp(machine->state, "up") != 0)
+	if (!is_up(machine))
 		errx(1, "the store is %s; %s", machine->state, otherwise);
 }
 
@@ -76,7 +92,21 @@ static uint64_t choose_size(const char *text, const struct counters *machine)
 	return size;
 }
 
-static void turn_on(const char *size_text)
+/* A page keeps the device that the kernel chose, even if that refuses it. */
+static void name_other_devices(void)
+{
+	struct swaps swaps = read_swaps();
+
+	if (*swaps.before)
+		warnx("these swap devices take pages before the store, or in turn with it: %s",
+		      swaps.before);
+	if (!*swaps.after)
+		return;
+	warnx("these swap devices come after the store: %s", swaps.after);
+	warnx("pages that a full store refuses do not go there, so a job can be killed while they have room; 'swap on --priority -1' puts the store last");
+}
+
+static void turn_on(const char *size_text, int priority)
 {
 	int device = open(NETMALLOC_DEVICE, O_RDWR | O_CLOEXEC);
 	struct obstacle obstacle;
@@ -95,11 +125,15 @@ static void turn_on(const char *size_text)
 		     errno == ENOTTY	 ? "the loaded module is too old" :
 		     errno == EOPNOTSUPP ? "this kernel has no swap" :
 					   strerror(errno));
-	if (swapon(NETMALLOC_SWAP_DEVICE, SWAP_FLAG_PREFER | SWAP_PRIORITY))
+	if (swapon(NETMALLOC_SWAP_DEVICE,
+		   priority < 0 ? 0 : SWAP_FLAG_PREFER | priority))
 		err(1, "swapon " NETMALLOC_SWAP_DEVICE);
 	warnx("swap is on, with %s in the store",
 	      human_size(size, (double)pages * PAGE));
 	warnx("any program's pages may now go there, and if the store is lost, such programs die");
+	name_other_devices();
+	if (!arrange_swap_off())
+		warnx("systemd has made no unit to turn swap off: run 'netmalloc swap off' before shutting down");
 	obstacle = swap_obstacle();
 	if (obstacle.finding)
 		warnx("%s: %s", obstacle.finding, obstacle.remedy);
@@ -110,60 +144,179 @@ static uint64_t available(void)
 	return number_in("/proc/meminfo", "MemAvailable:") << 10;
 }
 
-/* Returns why the pages would not fit, or NULL. The kernel would kill for them.
- */
-static char *lack_of_room(const struct swaps *swaps, bool begun)
+/* Returns why the pages would not fit, or NULL. The kernel would kill then. */
+static char *lack_of_memory(const struct swaps *swaps, bool begun)
 {
 	uint64_t room = available() + swaps->room_elsewhere;
 	uint64_t cached = number_in("/proc/meminfo", "SwapCached:") << 10;
-	char a[16], b[16], *crowded;
+	char a[16], b[16];
 
-	if (swaps->used > cached &&
-	    room < MARGIN + (begun ? 0 : swaps->used - cached))
-		return text_of(
-			"%s is swapped, and only %s is available; end some programs first",
-			human_size(a, (double)(swaps->used - cached)),
-			human_size(b, (double)room));
-	crowded = begun || swaps->room_elsewhere >= swaps->used ?
-			  NULL :
-			  find_crowded_cgroup();
-	return crowded ?
-		       text_of("the pages of %s would not fit its memory.max; end that job, or raise the limit",
-			       crowded) :
-		       NULL;
+	if (swaps->used <= cached ||
+	    room >= MARGIN + (begun ? 0 : swaps->used - cached))
+		return NULL;
+	return text_of(
+		"%s is swapped, and only %s is available; end some programs first",
+		human_size(a, (double)(swaps->used - cached)),
+		human_size(b, (double)room));
 }
 
-/* Any signal makes the kernel give up, and leave swap on. */
-static _Noreturn void call_swapoff(void)
+static char *crowded_cgroup(const struct swaps *swaps)
 {
-	prctl(PR_SET_PDEATHSIG, SIGKILL);
-	_exit(swapoff(NETMALLOC_SWAP_DEVICE) ? errno : 0);
+	return swaps->room_elsewhere >= swaps->used ? NULL :
+						      find_crowded_cgroup();
 }
 
-/* Returns why swapoff must be interrupted, or NULL. */
-static char *watch(unsigned int polls, uint64_t total, bool force)
+/* Pages that are being given up need no room. */
+static char *lack_of_room(enum force force, bool begun)
 {
 	struct swaps swaps = read_swaps();
 	struct counters machine;
-	char a[16], b[16];
 
-	if (polls % POLLS_FOR_A_LINE == 1 && swaps.used)
+	read_machine(&machine);
+	return force && !is_up(&machine) ? NULL : lack_of_memory(&swaps, begun);
+}
+
+/* Fetching the pages of a job that is about to end would only take time. */
+static void wait_for_jobs_to_end(void)
+{
+	double start = seconds_now();
+	struct swaps swaps;
+	char *obstacle;
+
+	do {
+		swaps = read_swaps();
+		obstacle = seconds_now() < start + QUICK_EXIT_SECONDS ?
+				   crowded_cgroup(&swaps) :
+				   NULL;
+		obstacle = obstacle ?: lack_of_room(SHUTDOWN, false);
+		if (!obstacle)
+			return;
+		free(obstacle);
+		usleep(POLL_US);
+	} while (seconds_now() < start + SLOW_EXIT_SECONDS);
+}
+
+static bool lift_limit(const char *cgroup)
+{
+	return (budget_of(cgroup) == NO_NUMBER ||
+		set_cgroup_number(cgroup, "memory.high", NO_NUMBER)) &&
+	       set_cgroup_number(cgroup, "memory.max", NO_NUMBER);
+}
+
+static void require_room(enum force force)
+{
+	char *why = lack_of_room(force, false), *cgroup;
+	struct swaps swaps = read_swaps();
+
+	if (why)
+		errx(1, "swap stays on: %s", why);
+	while ((cgroup = crowded_cgroup(&swaps))) {
+		if (!force)
+			errx(1,
+			     "swap stays on: the pages of %s would not fit its memory limit; end that job, or lift the limit, as --force does",
+			     cgroup);
+		if (lift_limit(cgroup))
+			warnx("lifted the memory limit of %s, whose pages would not fit it",
+			      cgroup);
+		else if (!access(cgroup, F_OK))
+			err(1, "swap stays on: cannot lift the limit of %s",
+			    cgroup);
+		free(cgroup);
+	}
+}
+
+static void require_readable(const struct counters *machine)
+{
+	uint64_t pages = counter(machine, "swap_unreadable");
+
+	require_up(
+		machine,
+		"wait for it, or give up its pages with 'netmalloc swap off --force'");
+	if (pages)
+		errx(1,
+		     "swap stays on: %lu reads failed earlier, and their pages would be lost for good; end the programs that have them, or give them up with 'netmalloc swap off --force'",
+		     pages);
+}
+
+static void wait_for_ever_again(void)
+{
+	write_file(PARAMETERS, "timeout", "0");
+}
+
+/* Makes reads fail instead of waiting. The device stays open until we end. */
+static void give_up_waiting(enum force force)
+{
+	__u64 flags = force == SHUTDOWN ? NETMALLOC_FORCE_UNTIL_OFF : 0;
+	uint64_t timeout = number_in(PARAMETERS "/timeout", "");
+	int device = open(NETMALLOC_DEVICE, O_RDWR | O_CLOEXEC);
+
+	/* The reads of a module that lacks this call never wait. */
+	if ((device < 0 || ioctl(device, NETMALLOC_IOC_SWAP_FORCE, &flags)) &&
+	    errno != ENOTTY)
+		err(1, "swap stays on: " NETMALLOC_DEVICE);
+	if (timeout &&
+	    (force != SHUTDOWN || timeout <= strtoul(FORCED_TIMEOUT, NULL, 10)))
+		return;
+	warnx("timeout is " FORCED_TIMEOUT " s meanwhile, instead of %lu",
+	      timeout);
+	write_file(PARAMETERS, "timeout", FORCED_TIMEOUT);
+	if (force != SHUTDOWN)
+		atexit(wait_for_ever_again);
+}
+
+/*
+ * Any signal makes the kernel give up, and leave swap on. It refuses a second
+ * caller while the first is at work, and that one may be waiting for the store.
+ */
+static _Noreturn void call_swapoff(void)
+{
+	prctl(PR_SET_PDEATHSIG, SIGKILL);
+	while (swapoff(NETMALLOC_SWAP_DEVICE)) {
+		int error = errno;
+
+		if (error != EINVAL || !read_swaps().on)
+			_exit(error);
+		usleep(POLL_US);
+	}
+	_exit(0);
+}
+
+/* Returns why swapoff must be interrupted, or NULL. */
+static char *watch(unsigned int polls, uint64_t total, enum force force)
+{
+	static bool said_so;
+	struct swaps swaps = read_swaps();
+	struct counters machine;
+	char a[16], b[16];
+	bool waits;
+
+	read_machine(&machine);
+	waits = !force && swaps.used &&
+		(!is_up(&machine) || counter(&machine, "swap_waiting"));
+	/* An older module would lose the page of a read that times out. */
+	if (waits && !file_has(MACHINE_COUNTERS, "swap_waiting"))
+		return text_of("the store is %s", machine.state);
+	if (waits && !said_so)
+		warnx("the store does not answer, so this waits for it; 'netmalloc swap off --force' gives up its pages");
+	said_so = waits;
+	if (!waits && polls % POLLS_FOR_A_LINE == 1 && swaps.used)
 		warnx("%s of %s left to fetch",
 		      human_size(a, (double)swaps.used),
 		      human_size(b, (double)total));
-	read_machine(&machine);
-	/* A read that times out would lose its page for good. */
-	if (!force && strcmp(machine.state, "up") != 0)
-		return text_of("the store is %s", machine.state);
-	return lack_of_room(&swaps, true);
+	return lack_of_room(force, true);
 }
 
-static void fetch_all(uint64_t total, bool force)
+/* Returns whether swap is off. If not, it has said why. */
+static bool fetch_all(enum force force)
 {
-	pid_t child = fork();
+	uint64_t total = read_swaps().used;
 	char *why = NULL;
+	pid_t child;
 	int status;
+	bool off;
 
+	signal(SIGCHLD, SIG_DFL);
+	child = fork();
 	if (child < 0)
 		err(1, "fork");
 	if (!child)
@@ -175,58 +328,78 @@ static void fetch_all(uint64_t total, bool force)
 			kill(child, SIGKILL);
 		usleep(POLL_US);
 	}
-	if (read_swaps().on)
-		errx(1, "swap stays on: %s",
-		     why		       ?:
-			     WIFEXITED(status) ? strerror(WEXITSTATUS(status)) :
-						 "it was interrupted");
+	off = !read_swaps().on;
+	if (!off)
+		warnx("swap stays on: %s",
+		      why ?:
+			      WIFEXITED(status) ?
+			      strerror(WEXITSTATUS(status)) :
+			      "it was interrupted");
 	free(why);
+	return off;
 }
 
-static void turn_off(bool force)
+static int turn_off(enum force force)
 {
 	struct swaps swaps = read_swaps();
 	struct counters before, after;
 	uint64_t lost;
-	char *why;
+	bool off;
 
 	if (!swaps.on) {
 		warnx("swap is off already");
-		return;
+		return 0;
 	}
 	read_machine(&before);
-	if (!force && swaps.used)
-		require_up(
-			&before,
-			"wait for it, or give up its pages with 'netmalloc swap off --force'");
-	why = lack_of_room(&swaps, false);
-	if (why)
-		errx(1, "swap stays on: %s", why);
-	if (force && !number_in(PARAMETERS "/timeout", ""))
-		write_file(PARAMETERS, "timeout", "30");
-	signal(SIGCHLD, SIG_DFL);
-	fetch_all(swaps.used, force || !swaps.used);
+	if (force)
+		give_up_waiting(force);
+	else if (swaps.used)
+		require_readable(&before);
+	if (force == SHUTDOWN)
+		wait_for_jobs_to_end();
+	require_room(force);
+	off = fetch_all(force);
 	read_machine(&after);
-	lost = counter(&after, "failed_faults") -
+	lost = counter(&before, "swap_unreadable") +
+	       counter(&after, "failed_faults") -
 	       counter(&before, "failed_faults");
 	if (lost)
-		errx(1,
-		     "swap is off, but %lu reads failed: a program that touches such a page gets SIGBUS",
-		     lost);
-	warnx("swap is off");
+		warnx("%s%lu reads failed: a program that touches such a page gets SIGBUS",
+		      off ? "swap is off, but " : "", lost);
+	else if (off)
+		warnx("swap is off");
+	return lost || !off;
+}
+
+static int priority_option(const char *text)
+{
+	char *end;
+	long priority = strtol(text, &end, 10);
+
+	if (end == text || *end || priority < -1 || priority > SWAP_PRIORITY)
+		usage_error("'%s' is not a priority from -1 to %d", text,
+			    SWAP_PRIORITY);
+	return (int)priority;
 }
 
 int swap_command(int argc, char **argv)
 {
 	static const struct option options[] = {
 		{ "force", no_argument, NULL, 'f' },
+		{ "shutdown", no_argument, NULL, 's' },
+		{ "priority", required_argument, NULL, 'p' },
 		{ 0 },
 	};
-	bool force = false, on;
-	char *size = NULL;
+	const char *size = NULL, *priority = NULL;
+	enum force force = PLAIN;
+	int letter;
+	bool on;
 
-	while (next_option(argc, argv, ":", options) != -1)
-		force = true;
+	while ((letter = next_option(argc, argv, ":", options)) != -1)
+		if (letter == 'p')
+			priority = optarg;
+		else if (force != SHUTDOWN)
+			force = letter == 'f' ? FORCE : SHUTDOWN;
 	on = optind < argc && !strcmp(argv[optind], "on");
 	if (!on && (optind == argc || strcmp(argv[optind], "off") != 0))
 		usage_error("say 'on' or 'off'");
@@ -236,14 +409,17 @@ int swap_command(int argc, char **argv)
 	/* "8 GB", with no quotes. */
 	if (size && optind + 1 == argc)
 		size = text_of("%s %s", size, argv[optind++]);
-	if (optind < argc || (on && force))
-		usage_error("unexpected '%s'", argv[optind] ?: "--force");
+	if (optind < argc)
+		usage_error("unexpected '%s'", argv[optind]);
+	if (on ? force != PLAIN : priority != NULL)
+		usage_error("unexpected '--%s'", !on		? "priority" :
+						 force == FORCE ? "force" :
+								  "shutdown");
 	if (geteuid())
 		errx(1,
 		     "swap is the whole machine's, and needs root: use sudo");
-	if (on)
-		turn_on(size);
-	else
-		turn_off(force);
+	if (!on)
+		return turn_off(force);
+	turn_on(size, priority ? priority_option(priority) : SWAP_PRIORITY);
 	return 0;
 }

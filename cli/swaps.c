@@ -2,38 +2,62 @@
 #include "swaps.h"
 
 #define KIB 1024
+#define MAX_DEVICES 32 /* as in the kernel */
+
+struct device {
+	const char *name;
+	uint64_t size, used;
+	long priority;
+};
+
+/* Parses a line of /proc/swaps, and moves *@rest past it. */
+static bool next_device(char **rest, struct device *device)
+{
+	char *line = strsep(rest, "\n");
+
+	if (!line || !*line)
+		return false;
+	device->name = strtok_r(line, " \t", &line);
+	strtok_r(NULL, " \t", &line);
+	device->size = strtoull(line, &line, 10) * KIB;
+	device->used = strtoull(line, &line, 10) * KIB;
+	device->priority = strtol(line, NULL, 10);
+	return true;
+}
+
+static void add_name(char *list, size_t size, const char *name)
+{
+	size_t length = strlen(list);
+
+	snprintf(list + length, size - length, "%s%s", length ? ", " : "",
+		 name);
+}
 
 struct swaps read_swaps(void)
 {
-	char *text = read_file("/proc/swaps"), *rest = text, *line;
-	long ours = 0, best = LONG_MIN, priority;
+	char *text = read_file("/proc/swaps"), *rest = text;
+	struct device devices[MAX_DEVICES], *end = devices;
 	struct swaps swaps = { 0 };
-	uint64_t size, used;
-	const char *name;
 
 	strsep(&rest, "\n");
-	while ((line = strsep(&rest, "\n")) && *line) {
-		name = strtok_r(line, " \t", &line);
-		strtok_r(NULL, " \t", &line);
-		size = strtoull(line, &line, 10) * KIB;
-		used = strtoull(line, &line, 10) * KIB;
-		priority = strtol(line, NULL, 10);
+	while (end < devices + MAX_DEVICES && next_device(&rest, end)) {
 		/* Seen from another mount of /dev, it has another path. */
-		if (!strcmp(basename(name), basename(NETMALLOC_SWAP_DEVICE))) {
-			swaps.on = true;
-			swaps.size = size;
-			swaps.used = used;
-			ours = priority;
+		if (strcmp(basename(end->name),
+			   basename(NETMALLOC_SWAP_DEVICE)) != 0) {
+			end++;
 			continue;
 		}
-		swaps.others++;
-		swaps.room_elsewhere += size - used;
-		if (priority > best)
-			snprintf(swaps.rival, sizeof(swaps.rival), "%s", name);
-		best = priority > best ? priority : best;
+		swaps.on = true;
+		swaps.size = end->size;
+		swaps.used = end->used;
+		swaps.priority = end->priority;
 	}
-	if (best < ours)
-		*swaps.rival = '\0';
+	for (const struct device *other = devices; other < end; other++) {
+		swaps.room_elsewhere += other->size - other->used;
+		add_name(other->priority < swaps.priority ? swaps.after :
+							    swaps.before,
+			 sizeof(swaps.before), other->name);
+	}
 	free(text);
 	return swaps;
 }
@@ -51,12 +75,13 @@ struct obstacle swap_obstacle(void)
 	if (!swaps.on)
 		return (struct obstacle){ "swap to the store is not on",
 					  "run 'sudo netmalloc swap on'" };
-	if (*swaps.rival)
+	/* With a lower priority, root has chosen that order. */
+	if (*swaps.before && swaps.priority == SWAP_PRIORITY)
 		return (struct obstacle){
 			text_of("%s would take pages before the store does",
-				swaps.rival),
-			text_of("run 'sudo swapoff %s', and turn it on with a lower --priority",
-				swaps.rival)
+				swaps.before),
+			text_of("run 'sudo swapoff %.*s', and turn it on with a lower --priority",
+				(int)strcspn(swaps.before, ","), swaps.before)
 		};
 	if (!number_in("/proc/sys/vm/swappiness", ""))
 		return (struct obstacle){

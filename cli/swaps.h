@@ -5,15 +5,17 @@
 
 #include "cli.h"
 
-/* The highest there is, so that no other device takes the pages first. */
+/* The highest there is, and our default: no other device takes pages first. */
 #define SWAP_PRIORITY 32767
 
 struct swaps {
 	bool on;
 	uint64_t size, used; /* ours, in bytes */
 	uint64_t room_elsewhere;
-	unsigned int others; /* devices */
-	char rival[256]; /* one that does not come after ours, or "" */
+	long priority; /* ours */
+	/* The other devices, with commas. An equal priority counts as before.
+	 */
+	char before[512], after[512];
 };
 
 /* Why something will not work, and what to do about it. */
