@@ -22,6 +22,8 @@ MADV_DONTNEED = 4
 # The kernel frees slots in batches of 64 for each CPU.
 LINGERING = 2 * 64 + 20
 READ_ERRORS = "Read-error on swap|callbacks suppressed|swap: a page cannot be read"
+OUTAGE = "no answer for|swap: the store does not answer.*swap off --force"
+FORCE = "import fcntl; fcntl.ioctl(open('/dev/netmalloc'), 0x4008B995, bytes(8))"
 
 
 def through_proxy(rig, **parameters):
@@ -58,6 +60,17 @@ def cut_off(proxy):
     proxy.cut()
 
 
+def outlast_the_timeout(rig):
+    """Twice, so that whatever was under way has been given up."""
+    before = rig.counter("errors_timeout")
+    wait_for(lambda: rig.counter("errors_timeout") > before + 1, "time-outs", 100)
+
+
+def read_one_page_at_a_time(rig):
+    rig.run("echo 0 >/proc/sys/vm/page-cluster")
+    rig.afterwards("echo 3 >/proc/sys/vm/page-cluster")
+
+
 @pytest.mark.plain
 def test_on_and_off(rig):
     rig.new_server("--capacity", "64M")
@@ -78,8 +91,7 @@ def test_on_and_off(rig):
     stat = json.loads(rig.run(quote(NETMALLOC, "stat", "--json")))
     assert stat["swap_size"] == 16384 and 4000 <= stat["swap_stored"] < 4100
     assert rig.held() == stat["swap_stored"]
-    rig.run("echo 0 >/proc/sys/vm/page-cluster")
-    rig.afterwards("echo 3 >/proc/sys/vm/page-cluster")
+    read_one_page_at_a_time(rig)
     off = rig.guest.attempt(f"{SWAP} off")
     total = float(re.search(r"of ([\d.]+)M left to fetch", off.err)[1])
     # The kernel's count includes the slots that each CPU holds in reserve.
@@ -110,7 +122,8 @@ def test_the_device_is_for_swap_alone(rig):
     assert "not permitted" in refusal(rig, f"{NOBODY} cat {DEVICE}")
     assert "Input/output" in refusal(rig, f"dd if={DEVICE} bs=4K skip=1 iflag=direct")
     ioctl = "import fcntl; fcntl.ioctl(open('/dev/netmalloc'), 0x4008B98C, b'1' * 8)"
-    assert "PermissionError" in refusal(rig, f"{NOBODY} python3 -Sc {quote(ioctl)}")
+    for code in ioctl, FORCE:
+        assert "PermissionError" in refusal(rig, f"{NOBODY} python3 -Sc {quote(code)}")
 
 
 @pytest.mark.stock
@@ -169,6 +182,13 @@ def test_swap_off_leaves_swap_on_for_a_job_that_would_not_fit(rig):
     puppet.do("check 0 4000 1")
     rig.run(f"echo 20M >{puppet.cgroup}/memory.max; {SWAP} off")
     puppet.do("check 0 4000 1")
+
+    rig.swap_on("64M")
+    ours = job(rig, "4M").do("map 2000", "fill 0 2000 1")
+    assert re.search(r"netmalloc-\w+ would not fit", refusal(rig, f"{SWAP} off"))
+    forced = rig.guest.attempt(f"{SWAP} off --force")
+    assert not forced.status and forced.err.count("lifted the memory limit") == 1
+    ours.do("check 0 2000 1")
 
 
 @pytest.mark.parametrize("backend", ["local", "five members", "encrypted"])
@@ -229,31 +249,161 @@ def test_a_stalled_program_can_be_killed(rig):
     proxy.flowing.set()
 
 
-@pytest.mark.kmemleak
-def test_a_server_away_for_too_long(rig):
-    proxy = through_proxy(rig, timeout=2)
-    rig.allow_log(f"{READ_ERRORS}|no answer for")
-    puppet = swapped(rig, 200)
+def test_a_killed_program_does_not_wait(rig):
+    """One is in a fault. The other needs a swapped page only in order to exit."""
+    proxy = through_proxy(rig, timeout=0)
+    rig.allow_log(OUTAGE)
+    read_one_page_at_a_time(rig)
+    reader = swapped(rig, 100)
+    sleeper = rig.puppet(rig.cgroup()[1]).do("map 1").swap_out(0, 1)
     cut_off(proxy)
-    assert puppet.ask("check 0 1 1") == "SIGBUS" and state(rig) == "down"
-    assert rig.logged("swap: .*within the time-out")
+    reader.tell("check 0 1 1")
+    wait_for(lambda: rig.counter("swap_waiting") == 1, "the read")
+    for puppet in reader, sleeper:
+        puppet.job.signal(signal.SIGKILL)
+        assert puppet.job.wait(60).status == -9
+    wait_for(lambda: rig.counter("swap_waiting") > 1, "both reads to be left over")
+    assert not rig.counter("failed_faults")
+    proxy.refusing = False
+    wait_for(lambda: not rig.counter("swap_waiting"), "the reads to end")
+
+
+@pytest.mark.kmemleak
+def test_reads_wait_for_a_server_that_is_away_for_long(rig):
+    proxy = through_proxy(rig, timeout=1)
+    puppet = swapped(rig, 200)
+    inside = f"echo $$ >{puppet.cgroup}/cgroup.procs;"
+    digest = rig.run(f"{inside} head -c 1M /dev/urandom | tee /dev/shm/f | cksum")
+    rig.afterwards("rm /dev/shm/f")
+    puppet.swap_out(0, 200)
+    assert rig.counter("swap_stored") >= 200 + 256
+    rig.run(f"python3 -Sc {quote(FORCE)}")  # it has ended, so it must not count
+
+    cut_off(proxy)
+    puppet.tell("check 0 200 1")
+    file_reader = rig.guest.start("cksum </dev/shm/f")
+    wait_for(lambda: rig.logged("swap: the store does not answer"), "the log", 60)
+    rig.allow_log(OUTAGE)
+    outlast_the_timeout(rig)
+    wait_for(lambda: 2 <= rig.counter("swap_waiting") <= 16, "both to wait")
+    assert puppet.answer(0) is None and state(rig) == "down"
+    doctor = rig.guest.attempt(quote(NETMALLOC, "doctor")).out
+    assert re.search(r"PROBLEM swap +programs wait.*\n.*swap off --force", doctor)
     assert "--force" in refusal(rig, f"{SWAP} off")
 
     local = rig.puppet(rig.cgroup()[1]).do("map 500", "fill 0 500 1")
     local.do("advise 0 500 21", "check 0 500 1")
-    assert rig.counter("swap_refused") >= 400
+    wait_for(lambda: rig.counter("swap_refused") >= 400, "the writes to be refused")
     proxy.refusing = False
-    wait_for(lambda: state(rig) == "up", "the link")
-    puppet.do("check 100 100 1")
+    assert puppet.answer() == "ok" and file_reader.check() == digest
     local.swap_out(0, 500).do("check 0 500 1")
+    assert not rig.counter("failed_faults") and not rig.counter("swap_waiting")
 
-    puppet.swap_out(0, 200)
-    cut_off(proxy)
-    assert "reads failed" in refusal(rig, f"{SWAP} off --force")
-    assert "netmalloc" not in rig.guest.read("/proc/swaps")
-    assert puppet.ask("check 150 1 1") == "SIGBUS"
-    rig.allow_log("MCE: Killing puppet")
+
+def test_swap_off_waits_through_an_outage(rig):
+    proxy = through_proxy(rig, timeout=1)
+    rig.allow_log(OUTAGE)
+    puppet = swapped(rig, 600)
+    # The link fails after the first pages have come.
+    proxy.record()
+    proxy.tamper["down"] = lambda data: data * (len(proxy.seen["down"]) < 100 * PAGE)
+    off = rig.guest.start(f"{SWAP} off")
+    assert off.until(lambda: "waits for it" in off.err or off.status, 100)
+    outlast_the_timeout(rig)
+    assert off.status is None and "swap off --force" in off.err
+    proxy.tamper.clear()
+    proxy.cut()
+    assert off.wait().status == 0 and off.err.endswith("swap is off\n")
+    puppet.do("check 0 600 1")
+
+
+@pytest.mark.kmemleak
+def test_force_ends_every_wait(rig):
+    """Neither a job's limit nor another swap off that waits is in its way."""
+    proxy = through_proxy(rig, timeout=1)
+    rig.allow_log(f"{OUTAGE}|{READ_ERRORS}|MCE: Killing puppet")
+    puppet = swapped(rig, 600)
+    proxy.flowing.clear()
+    plain = rig.guest.start(f"{SWAP} off")
+    assert plain.until(lambda: "waits for it" in plain.err or plain.status, 100)
+    rig.run(f"echo 2M >{puppet.cgroup}/memory.max")
+    puppet.tell("check 300 1 1")
+    outlast_the_timeout(rig)
+
+    lost = re.search(r"swap is off, but (\d+)", refusal(rig, f"{SWAP} off --force"))
+    assert lost and "netmalloc" not in rig.guest.read("/proc/swaps")
+    assert 600 <= rig.counter("failed_faults") < 700
+    assert puppet.answer() == puppet.ask("check 150 1 1") == "SIGBUS"
+    assert plain.wait().status == 1 and "reads failed" in plain.err
+    assert rig.logged("swap: .*within the time-out")
+    proxy.flowing.set()
+
+
+@pytest.mark.parametrize("outage", ["refusing", "silent"])
+@pytest.mark.lengthy
+def test_a_job_at_its_budget_outlives_an_outage(rig, outage):
+    proxy = through_proxy(rig, timeout=1)
+    rig.allow_log(OUTAGE)
+    puppet = job(rig, "4M").do("map 3000", "fill 0 1500 1")
+    cut_off(proxy) if outage == "refusing" else proxy.flowing.clear()
+    puppet.tell("fill 1500 1500 1")
+    wait_for(lambda: state(rig) == "down", "the time-out")
+    assert puppet.answer(4) is None
+    used = int(rig.run("cat /sys/fs/cgroup/netmalloc-*/memory.current"))
+    assert 3 << 20 < used < 7 << 20
     proxy.refusing = False
+    proxy.flowing.set()
+    assert puppet.answer() == "ok"
+    puppet.do("check 0 3000 1")
+
+
+def page_and_swap(rig, pager, swapper, old):
+    """Both read what they have, write it anew, and are left with it stored."""
+    for puppet in pager, swapper:
+        puppet.do(f"check 0 300 {old}", f"fill 0 300 {old + 1}")
+    pager.do("evict 0 300")
+    swapper.swap_out(0, 300)
+    assert state(rig) == "up" and not rig.counter("errors_timeout")
+
+
+def outlast_refusals(rig):
+    """A channel that is refused tries twice in more than the time-out."""
+    before = rig.counter("errors_connect")
+    wait_for(lambda: rig.counter("errors_connect") > before + 1, "further attempts")
+
+
+@pytest.mark.portable
+def test_any_one_connection_is_enough(rig):
+    proxy = through_proxy(rig, timeout=10)
+    pager, swapper = rig.stored_puppet(300, window=256), swapped(rig, 300)
+    for channel in range(4):
+        proxy.refused_channels = {*range(5)} - {channel}
+        proxy.cut()
+        page_and_swap(rig, pager, swapper, channel + 1)
+    pager.do("check 0 300 5")
+    swapper.do("check 0 300 5")
+    proxy.refused_channels = set()
+
+
+@pytest.mark.lengthy
+def test_a_server_restarts_with_room_for_fewer_connections(rig, tmp_path):
+    store = "--store", f"file:{tmp_path}/pages", "--capacity", "32M"
+    old = rig.new_server(*store)
+    rig.load()
+    rig.swap_on("16M")
+    pager, swapper = rig.stored_puppet(300, window=256), swapped(rig, 300)
+    old.stop()
+    small = rig.new_server(*store, "--max-connections", "4", port=old.port)
+    wait_for(lambda: rig.counter("reconnects") >= 4, "four connections")
+    rig.run("echo 2 >/sys/module/netmalloc/parameters/timeout")
+    outlast_refusals(rig)
+    page_and_swap(rig, pager, swapper, 1)
+
+    # The long wait of the fifth must not count against the next outage.
+    rig.run("echo 30 >/sys/module/netmalloc/parameters/timeout")
+    small.stop()
+    rig.new_server(*store, port=old.port)
+    page_and_swap(rig, pager, swapper, 2)
 
 
 @pytest.mark.lengthy
@@ -275,8 +425,7 @@ def test_a_server_restarted_empty(rig):
 @pytest.mark.heavy
 def test_damaged_and_wrong_pages_are_caught(rig, encrypt):
     proxy = through_proxy(rig, encrypt=encrypt)
-    rig.run("echo 0 >/proc/sys/vm/page-cluster")
-    rig.afterwards("echo 3 >/proc/sys/vm/page-cluster")
+    read_one_page_at_a_time(rig)
     rig.allow_log(READ_ERRORS)
     proxy.record()
     puppet = swapped(rig, 400).do("text 399 1").swap_out(399, 1)
@@ -297,6 +446,11 @@ def test_damaged_and_wrong_pages_are_caught(rig, encrypt):
     assert rig.logged("bad checksum") and rig.counter("errors_checksum") == 6
     proxy.tamper["down"] = lambda data: proxy.tamper.clear() or flip(data)
     puppet.do("check 300 99 1")
+
+    assert rig.counter("swap_unreadable") == 2
+    assert "2 reads failed earlier" in refusal(rig, f"{SWAP} off")
+    assert "swap is off, but 2 reads failed" in refusal(rig, f"{SWAP} off --force")
+    puppet.do("check 101 99 1")
 
 
 @pytest.mark.kmemleak
@@ -324,6 +478,43 @@ def test_a_full_store_leaves_pages_local(rig):
     filler.do("free")
     wait_for(lambda: rig.counter("store_free") > 2000, "room")
     puppet.swap_out(0, 3000).do("check 0 3000 1")
+
+
+@pytest.mark.portable
+def test_a_full_store_that_comes_last_leaves_a_job_the_other_device(rig):
+    rig.new_server("--capacity", "8M")
+    rig.load()
+    rig.run("mkswap /dev/vda; swapon -p 5 /dev/vda")
+    rig.afterwards("swapoff /dev/vda")
+    warning = rig.guest.attempt(f"{SWAP} on").err
+    assert re.search("after the store: /dev/vda\n.*killed.*--priority -1", warning)
+    rig.run(f"{SWAP} off")
+    for wrong in "32768", "-2", "last", "''":
+        assert "not a priority" in refusal(rig, f"{SWAP} on --priority {wrong}")
+
+    for priority in 4, -1:
+        notice = rig.guest.attempt(f"{SWAP} on --priority {priority}").err
+        assert re.search("before the store.*/dev/vda", notice)
+        ours = re.search(rf"{DEVICE}.*\s(\S+)\n", rig.guest.read("/proc/swaps"))
+        assert int(ours[1]) == 4 if priority == 4 else int(ours[1]) < 0
+        rig.run(f"{SWAP} off")
+    rig.swap_on("--priority -1")
+    rig.stored_puppet(2048, window=256)
+    job(rig, "4M").do("map 3000", "fill 0 3000 1", "check 0 3000 1")
+    assert not rig.counter("swap_refused")
+    assert "go first to /dev/vda" in rig.guest.attempt(quote(NETMALLOC, "doctor")).out
+    assert rig.logged("the store is full")
+
+
+@pytest.mark.portable
+def test_many_jobs_on_one_cgroup_each_count_from_their_start(rig):
+    rig.swap_on("64M")
+    puppet = rig.puppet(rig.cgroup()[1]).do("pin", "map 500", "fill 0 300 1")
+    assert puppet.ask("jobs 400") == "0"
+    assert puppet.swap_out(0, 300).ask("jobs 0") == "300"
+    assert puppet.ask("jobs 400") == "0"
+    swapped(rig, 100)
+    assert puppet.do("fill 300 200 1").swap_out(300, 200).ask("jobs 0") == "200"
 
 
 @pytest.mark.own_guest(megabytes=384)
@@ -356,4 +547,18 @@ def test_allocation_failures(rig):
     rig.run("cd /sys/kernel/debug/failslab; echo 10 >probability")
     rig.run(f"echo 1 >/proc/$(pgrep -g {puppet.pid} -x puppet)/make-it-fail")
     puppet.do("check 0 1600 1", "fill 0 1600 2", "check 0 1600 2")
+
+    # Workers write and read ahead, so now whatever the module allocates can fail.
+    symbols = rig.run(r"grep -i ' t .*\[netmalloc]' /proc/kallsyms | sort").split()
+    knobs = "cd /sys/kernel/debug/failslab"
+    rig.afterwards(
+        f"{knobs}; echo Y >task-filter; echo 0 >require-start;"
+        " echo 0xffffffffffffffff >require-end"
+    )
+    rig.run(
+        f"{knobs}; echo 0x{symbols[0]} >require-start;"
+        f" echo 0x{symbols[-4]} >require-end; echo N >task-filter"
+    )
+    puppet.do("fill 0 1600 3", "check 0 1600 3")
+    rig.run(f"{knobs}; echo 0 >probability")
     assert rig.counter("swap_refused")
