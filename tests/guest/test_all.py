@@ -15,8 +15,8 @@ RUN = quote(NETMALLOC, "run")
 ALL = f"{RUN} --all"
 TOP = "/sys/fs/cgroup"
 MIB = 1 << 20
-OWN_LIMIT = f"cat {TOP}$(cut -d: -f3 /proc/self/cgroup)/.."
 ONCE = pytest.mark.once
+LENGTHY = pytest.mark.lengthy
 
 
 @pytest.fixture
@@ -31,6 +31,21 @@ def swapping(rig):
 
 def jobs(rig):
     return rig.run(f"find {TOP} -name 'netmalloc-*' 2>/dev/null; true").split()
+
+
+def provide_terminals(rig):
+    rig.run("mkdir -p /dev/pts; mount -t devpts devpts /dev/pts")
+    rig.afterwards("umount -l /dev/pts")
+
+
+def cgroup_of(rig, pid):
+    return TOP + rig.guest.read(f"/proc/{pid}/cgroup").strip().removeprefix("0::")
+
+
+def start_job(rig, options, prefix="exec"):
+    """Return a puppet, and the cgroup of its process."""
+    puppet = rig.puppet(f"{prefix} {ALL} {options} --").do("map 3000")
+    return puppet, cgroup_of(rig, int(rig.run(f"pgrep -g {puppet.pid} -x puppet")))
 
 
 def measured(rig, budget, command):
@@ -96,8 +111,7 @@ def test_status_signals_and_the_terminal(swapping):
     swapping.run(f"kill {job.pid}")
     assert job.wait().status == 9
 
-    swapping.run("mkdir -p /dev/pts; mount -t devpts devpts /dev/pts")
-    swapping.afterwards("umount /dev/pts")
+    provide_terminals(swapping)
     script = "trap 'exit 5' INT; read line; echo got $line; while :; do sleep 0.1; done"
     inner = f"exec {ALL} -- sh -c {quote(script)}"
     job = swapping.guest.start(quote("script", "-qec", inner, "/dev/null"))
@@ -105,6 +119,54 @@ def test_status_signals_and_the_terminal(swapping):
     assert job.until(lambda: "got text" in job.out, 60)
     job.write("\x03")
     assert job.wait().status == 5
+
+
+@pytest.mark.parametrize("options", ["--all", "--stats"])
+@LENGTHY
+def test_signals_that_the_kernel_sends_to_netmalloc_alone(swapping, options):
+    """The first is the hang-up of a terminal whose session netmalloc leads."""
+    code = """if True:
+        import os, pty, signal, sys
+        for sign in "hang-up", "alarm", "interrupt":
+            pid, terminal = pty.fork()
+            if not pid:
+                signal.alarm(3 * (sign == "alarm"))
+                # timeout makes a process group of its own.
+                own_group = ["timeout", "100"] * (sign == "interrupt")
+                script = "sh", "-c", "echo ready; exec sleep 100"
+                os.execv(sys.argv[1], [*sys.argv[1:], *own_group, *script])
+            if sign != "alarm":
+                os.read(terminal, 100)
+                os.close(terminal) if sign == "hang-up" else os.write(terminal, b"\\3")
+            print(-os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]))
+    """
+    provide_terminals(swapping)
+    ends = swapping.run(f"python3 -Sc {quote(code)} {RUN} {options} --", 90).split()
+    assert [*map(int, ends)] == [signal.SIGHUP, signal.SIGALRM, signal.SIGINT]
+
+
+@LENGTHY
+def test_runtimes_find_no_budget_and_oomd_finds_the_job(swapping):
+    """The JDK reads memory.max all the way up, and Node.js both limits of its own."""
+    rig = swapping
+    puppet, leaf = start_job(rig, "--local 4M")
+    puppet.do("fill 0 3000 1")
+    files = "memory.max", "memory.high", "../memory.max"
+    assert {rig.guest.read(f"{leaf}/{name}") for name in files} == {"max\n"}
+    assert leaf.count("/") == TOP.count("/") + 2 and not puppet.job.err
+    assert 3 * MIB < int(rig.guest.read(f"{leaf}/memory.current")) < 5 * MIB
+
+    # systemd-oomd takes leaves that have this file, and ranks them by pgscan.
+    assert rig.guest.read(f"{leaf}/memory.oom.group") == "0\n"
+    assert int(rig.run(f"sed -n 's/^pgscan //p' {leaf}/memory.stat")) > 1000
+
+
+@LENGTHY
+def test_what_cannot_be_swapped_is_held_to_the_budget(swapping):
+    swapping.allow_allocation_reports()
+    swapping.allow_log("Killed process .*puppet")
+    puppet, _ = start_job(swapping, "--local 4M")
+    assert "what it cannot swap does not fit" in puppet.ask("lock 0 3000")
 
 
 def test_the_cgroup_goes_with_the_last_process(swapping):
@@ -118,23 +180,35 @@ def test_the_cgroup_goes_with_the_last_process(swapping):
     wait_for(lambda: not jobs(swapping), "the cgroup of a killed job")
 
 
-@ONCE
-def test_the_job_stays_inside_its_callers_limits(swapping):
+@LENGTHY
+def test_the_job_stays_below_its_caller(swapping):
     rig = swapping
-    rig.run(f"echo +pids +cpu +cpuset >{TOP}/cgroup.subtree_control")
-    rig.afterwards(f"echo -pids -cpu -cpuset >{TOP}/cgroup.subtree_control")
     path, inside = rig.cgroup("24M")
-    limits = {"pids.max": "50", "cpu.max": "90000 100000", "cpuset.cpus": "1"}
-    for name, value in limits.items():
-        rig.run(f"echo {value} >{path}/{name}")
-    script = "; ".join(f"{OWN_LIMIT}/{name}" for name in ["memory.max", *limits])
-    for local, granted in (100, 24), (8, 8):
-        job = rig.guest.attempt(f"{inside} {ALL} --local {local}M -- sh -c '{script}'")
-        assert job.check().splitlines() == [str(granted * MIB), *limits.values()]
-        assert ("budget is 24.0M" in job.err) == (local > granted)
+    rig.run(f"echo 20M >{path}/memory.high")
+    sibling = rig.puppet(inside).do("map 1")
+    sibling.tell("map 1")
+    script = f"{ALL} --local 100M -- cat /proc/self/cgroup; {ALL} --local 8M -- true"
+    job = rig.guest.attempt(f"{inside} sh -c {quote(script)}")
+    assert re.fullmatch(rf"0::{path[len(TOP):]}/netmalloc-\w+/job\n", job.check())
+    assert job.err.count("budget is 24.0M") == 1
+    assert cgroup_of(rig, sibling.pid) == path
 
-    nested = rig.run(f"{ALL} -- {ALL} -- cat /proc/self/cgroup")
-    assert re.fullmatch(r"0::(/netmalloc-\w+){2}/job\n", nested)
+    # The caller's cgroup is as it was once its last job has gone, however it went.
+    first, _ = start_job(rig, "--local auto", inside)
+    second, _ = start_job(rig, "", inside.replace(path, f"{path}/netmalloc.callers"))
+    assert len(jobs(rig)) == 2
+    first.job.signal(signal.SIGKILL)
+    wait_for(lambda: len(jobs(rig)) == 1, "the first job to go")
+    second.do("fill 0 10 1").job.signal(signal.SIGKILL)
+    wait_for(lambda: not rig.run(f"find {path}/* -type d; true"), "the cgroups to go")
+    assert cgroup_of(rig, sibling.pid) == path
+    assert rig.guest.read(f"{path}/memory.high") == f"{20 * MIB}\n"
+    assert not rig.guest.read(f"{path}/cgroup.subtree_control").strip()
+    sibling.job.signal(signal.SIGKILL)
+    wait_for(lambda: not rig.guest.read(f"{path}/cgroup.procs"), "the janitors to end")
+
+    inner = f"{ALL} --local 4M -- {runtimes.COMMANDS['C']} 8"
+    assert 4 < measured(rig, 64, inner)[2] < 40
 
 
 @pytest.mark.lengthy

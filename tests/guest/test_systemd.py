@@ -9,23 +9,27 @@ from harness import runtimes
 from harness.guest import Guest, quote
 from harness.qemu import Machine
 from harness.shell import BUILD, ROOT, wait_for
-from rig import NETMALLOC
+from rig import NETMALLOC, PROGRAMS
 
-pytestmark = [pytest.mark.once, pytest.mark.own_guest(boot=False)]
+pytestmark = [pytest.mark.lengthy, pytest.mark.own_guest(boot=False)]
 UNIT = ROOT / "debian/netmalloc.netmalloc-swap.service"
 OPTIONS = "systemd.default_standard_output=journal+console systemd.show_status=error"
 
 
-def boot(rig, server):
+STRAGGLER = "sleep 1000 >/dev/null 2>&1 &"
+
+
+def boot(rig, server, service="enable"):
     settings = f'LOAD="--module {rig.module} {server} timeout=5"\nSIZE=256M\n'
     script = f"""
         ln -s {quote(NETMALLOC)} /usr/bin/netmalloc
         printf %s {quote(settings)} >/etc/default/netmalloc-swap
         cp {quote(UNIT)} /etc/systemd/system/netmalloc-swap.service
-        systemctl --root=/ enable netmalloc-swap
+        systemctl --root=/ {service} netmalloc-swap
         useradd -m tester
     """
-    rig.guest = Guest(rig.kernel, Machine(boot_options=OPTIONS, systemd=script))
+    options = f"{OPTIONS} kmemleak=off"
+    rig.guest = Guest(rig.kernel, Machine(boot_options=options, systemd=script))
     wait_for(lambda: ask(rig, "is-active multi-user.target") == "active", "boot", 200)
 
 
@@ -42,13 +46,39 @@ def swap_a_file(rig):
     assert rig.counter("swap_stored") > 3000
 
 
+def start_a_job_that_outlasts_the_network(rig):
+    """It is above its budget, and checks its memory when it is stopped."""
+    steps = "echo map 3000; echo fill 0 3000 1; read x </run/go; echo check 0 3000 1"
+    script = f"({steps}) | {quote(PROGRAMS / 'puppet')} | sed -u 's/^/job: /'"
+    stop = "/bin/sh -c 'echo >/run/go; tail --pid=$MAINPID -s0.1 -f /dev/null'"
+    settings = "-pDelegate=yes", "-pBefore=link.service", f"-pExecStop={stop}"
+    command = "netmalloc", "run", "--all", "--local", "4M", "sh", "-c", script
+    rig.run(f"mkfifo /run/go; {quote('systemd-run', *settings, *command)}")
+    wait_for(lambda: rig.guest.console().count("job: ok") == 2, "the job", 100)
+
+
+def shuts_down_cleanly(rig):
+    order = "netmalloc: swap is off\r?\n.*the link is down.*job: ok"
+    assert re.search(order, shut_down(rig), re.S)
+
+
+def stragglers(rig):
+    return rig.guest.attempt("pgrep -fx 'sleep 1000'").out.split()
+
+
+def stopping_ends_the_job(rig, unit):
+    wait_for(lambda: stragglers(rig), "the job's child", 100)
+    rig.run(f"systemctl stop {unit}")
+    wait_for(lambda: not stragglers(rig), "the job's child to end", 60)
+
+
 def shut_down(rig):
     guest = rig.guest
     guest.start("systemctl reboot")
     wait_for(lambda: guest.dead, "the shutdown", 200)
     console = guest.console()
     rig.pull_the_plug()
-    assert "reboot: Restarting system" in console
+    assert "reboot: Restarting system" in console, console
     assert not re.search("BUG|WARNING|Oops|timed out. (Kill|Terminat)", console)
     return console
 
@@ -83,23 +113,91 @@ def test_an_ordinary_user_and_a_clean_shutdown(rig):
         netmalloc run --all --stats --local 8M -- {runtimes.COMMANDS["C"]} 24
         netmalloc run --all -- sh -c 'cd /sys/fs/cgroup$(cut -d: -f3 /proc/self/cgroup)
             cat ../memory.max ../pids.max; pwd; exit 7'
+        echo $?; read go
+        systemd-run -q --user --slice tools -u tool \\
+            netmalloc run --all -- sh -c '{STRAGGLER} wait'
+        read go; systemctl --user stop tool; read go
+        netmalloc run --all -- sh -c '{STRAGGLER}'; read go
     """
     login = rig.guest.start(quote("su", "-", "tester", "-c", script))
     assert login.until(lambda: login.out, 200)
     (session,) = re.findall(r"session-\w+\.scope", login.out)
     rig.run(f"systemctl set-property --runtime {session} MemoryMax=20M TasksMax=40")
     login.write("go\n")
-    assert login.wait().status == 7, login.err
-    _, answer, memory, tasks, cgroup = login.out.splitlines(True)
+    assert login.until(lambda: re.search(r"\n(7|1\d\d)\n", login.out), 200), login.err
+    assert login.out.endswith("\n7\n"), login.err
+    _, answer, memory, tasks, cgroup, _ = login.out.splitlines(True)
     assert answer == runtimes.answer(24) and "/user@" in cgroup
     assert int(memory) <= 20 << 20 and int(tasks) == 40
     assert 16 < float(re.search(r"sent ([\d.]+)M", login.err)[1]) < 60
     assert not rig.run("find /sys/fs/cgroup -name 'netmalloc-??????' 2>&-; true")
 
+    # A user's own service, and root in a unit of that user's, as under sudo.
+    login.write("go\n")
+    (pid,) = wait_for(lambda: stragglers(rig), "the job's child", 100)
+    manager, ours = rig.guest.read(f"/proc/{pid}/cgroup")[3:].split("/tools.slice/")
+    assert re.match(r"netmalloc-.*\.scope/", ours)
+    enter = f"echo $$ >/sys/fs/cgroup{manager}/tools.slice/tool.service/cgroup.procs"
+    roots = rig.run(f"{enter}; netmalloc run --all -- cat /proc/self/cgroup")
+    assert re.match(r"0::/user.slice/user-\d+.slice/netmalloc-.*\.scope/", roots)
+    login.write("go\n")
+    wait_for(lambda: not stragglers(rig), "the job's child to end", 60)
+
+    login.write("go\n")
+    stopping_ends_the_job(rig, session)
+
     the_server_outwaits_its_redis(rig)
     swap_a_file(rig)
-    console = shut_down(rig)
-    assert re.search("netmalloc: swap is off\r?\n.*the link is down", console, re.S)
+    start_a_job_that_outlasts_the_network(rig)
+    shuts_down_cleanly(rig)
+
+
+def test_jobs_in_units_and_swap_that_was_turned_on_by_hand(rig):
+    server = rig.new_server()
+    boot(rig, server.address, service="disable")
+    rig.run(f"netmalloc load --module {quote(rig.module)} {server.address}")
+    assert "systemd" not in rig.guest.attempt("netmalloc swap on 256M").err
+
+    def job_in(options, script, local="64M"):
+        command = f"netmalloc run --all --local {local} -- sh -c {quote(script)}"
+        return rig.guest.start(f"systemd-run -q {options} {command}")
+
+    refused = job_in("-P -u plain", "echo ran").wait()
+    assert refused.status == 125 and not refused.out
+    assert re.search("would leave plain.service.*Delegate=yes", refused.err)
+    for setting in "IPAddressDeny=any", "DevicePolicy=closed":
+        refused = job_in(f"--scope -p {setting}", "echo ran").wait()
+        assert refused.status == 125 and not refused.out
+        assert re.search(f"escape the {setting.split('=')[0]}=.*Delegate", refused.err)
+
+    script = "cat /proc/self/cgroup; head -c1 /dev/vda;"
+    script += f" bash -c 'echo >/dev/udp/{server.host}/{server.port}'; {STRAGGLER} wait"
+    limits = "-pIPAddressDeny=any -pDevicePolicy=closed -pExecStop=/bin/true"
+    service = job_in(f"-P -u held -pDelegate=yes {limits}", script)
+    stopping_ends_the_job(rig, "held")
+    assert re.fullmatch(r"0::.*/held.service/netmalloc-\w+/job\n", service.wait().out)
+    assert service.err.count("Operation not permitted") == 2
+
+    # A scope, as of a login, gives its limits to ours.
+    script = "cat /sys/fs/cgroup$(cut -d: -f3 /proc/self/cgroup)/../memory.high"
+    assert job_in("--scope -pMemoryHigh=20M", script).check() == f"{20 << 20}\n"
+    # --local auto stays within half of that, and the clean-up goes back to it.
+    script = "cd /sys/fs/cgroup$(cut -d: -f3 /proc/self/cgroup)/..; pwd;"
+    script += f" sleep 1; cat memory.high; {STRAGGLER}"
+    scope = job_in("--scope -u login -pMemoryHigh=20M", script, "auto")
+    cgroup, high = scope.check().split()
+    assert 4 << 20 <= int(high) <= 10 << 20
+
+    def has_its_first_limit():
+        return rig.guest.read(f"{cgroup}/memory.high") == f"{10 << 20}\n"
+
+    wait_for(has_its_first_limit, "the janitor")
+    stopping_ends_the_job(rig, "login.scope")
+    wait_for(lambda: not ask(rig, "--no-legend list-units netmalloc-*.scope"), "ours")
+
+    rig.run("systemctl daemon-reload")
+    start_a_job_that_outlasts_the_network(rig)
+    shuts_down_cleanly(rig)
 
 
 def test_the_server_is_away_at_boot_and_at_shutdown(rig):
@@ -111,4 +209,5 @@ def test_the_server_is_away_at_boot_and_at_shutdown(rig):
     wait_for_swap(rig)
     swap_a_file(rig)
     server.stop()
+    rig.guest.start("cksum /dev/shm/f")  # it waits, and not even SIGKILL ends it
     assert "reads failed" in shut_down(rig)
