@@ -20,6 +20,7 @@ SECTIONS = {
     "threads": services.threads,
     "memcached": services.memcached,
     "neighbours": services.neighbours,
+    "swap-neighbours": services.swap_neighbours,
     "auto": auto.moving_hot_set,
     "instructions": costs.instructions,
     "locks": costs.locks,

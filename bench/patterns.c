@@ -149,6 +149,15 @@ static void hot_after_scan(void)
 }
 
 /* Each of these faults waits for exactly one page. */
+/* Ordinary memory has no counter of waits, so this asks before the access. */
+static bool is_swapped(volatile uint64_t *word)
+{
+	unsigned char resident;
+
+	return !window && !mincore((void *)word, PAGE, &resident) &&
+	       !(resident & 1);
+}
+
 static void latency(void)
 {
 	static double samples[1500];
@@ -156,17 +165,19 @@ static void latency(void)
 	size_t count = 0;
 	double start;
 
-	evict(memory, pages * PAGE);
+	if (window)
+		evict(memory, pages * PAGE);
 	for (long i = 0; i < window; i++)
 		sum += read_page(i);
 	while (count < sizeof(samples) / sizeof(*samples)) {
 		volatile uint64_t *word = &memory[below(&seed, pages) * WORDS];
-		__u64 before = stats().waits;
+		__u64 before = window ? stats().waits : 0;
+		bool swapped = is_swapped(word);
 
 		start = now();
 		sum += *word;
 		samples[count] = now() - start;
-		count += stats().waits > before;
+		count += window ? stats().waits > before : swapped;
 	}
 	print_latencies(samples, count);
 }

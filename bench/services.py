@@ -3,7 +3,7 @@
 
 import contextlib
 import signal
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from statistics import median
 
 from harness import network
@@ -11,7 +11,7 @@ from harness.guest import Job, quote
 from harness.shell import Failure, run
 
 from .access import WINDOW, patterns
-from .lab import JEMALLOC, NETMALLOC, PROGRAMS, Figures, Lab, columns, parse
+from .lab import JEMALLOC, NETMALLOC, PROGRAMS, PUPPET, Figures, Lab, columns, parse
 from .results import Row
 
 PORT = 11211
@@ -22,6 +22,8 @@ LOADS = 0.9, 0.8, 0.7, 0.6, 0.5
 # A load is sustained if its end is answered no later than this.
 LAG = 1.02
 NEIGHBOUR = "/sys/fs/cgroup/neighbour"
+THROTTLED = "10000 100000"
+JOBS = 50_000
 CONTROLLERS = "/sys/fs/cgroup/cgroup.subtree_control"
 
 
@@ -92,9 +94,13 @@ def memcached(lab: Lab) -> Iterator[Row]:
 
 
 @contextlib.contextmanager
-def _neighbour(lab: Lab, pattern: str, cpu_max: str) -> Iterator[None]:
+def _neighbour(
+    lab: Lab, pattern: str, cpu_max: str, swaps: bool = False
+) -> Iterator[None]:
     lab.guest.run(f"echo +cpu >{CONTROLLERS}; mkdir {NEIGHBOUR}")
-    command = quote(*patterns(WINDOW, "await_line", *[pattern] * 1000))
+    if swaps:
+        lab.guest.run(f"echo {WINDOW * 4096} >{NEIGHBOUR}/memory.max")
+    command = quote(*patterns(0 if swaps else WINDOW, "await_line", *[pattern] * 1000))
     job = lab.guest.start(f"echo $$ >{NEIGHBOUR}/cgroup.procs; exec {command}")
     job.until(lambda: job.out, 600)
     lab.guest.run(f"echo {cpu_max} >{NEIGHBOUR}/cpu.max")
@@ -107,10 +113,18 @@ def _neighbour(lab: Lab, pattern: str, cpu_max: str) -> Iterator[None]:
     lab.guest.run(f"rmdir {NEIGHBOUR}; echo -cpu >{CONTROLLERS}")
 
 
+def _rows(
+    what: str, alone: list[float], beside: dict[str, list[float]]
+) -> Iterator[Row]:
+    for name, waits in beside.items():
+        note = f"alone {median(alone):.0f} us, beside it {median(waits):.0f} us"
+        yield Row(f"{what}, alone / beside {name}", alone, waits, 0.5, note=note)
+
+
 def neighbours(lab: Lab) -> Iterator[Row]:
     kinds = {
         "a scan": ("read_in_order", "max"),
-        "paging under cpu.max of 10%": ("random_threads", "10000 100000"),
+        "paging under cpu.max of 10%": ("random_threads", THROTTLED),
     }
 
     def p99() -> float:
@@ -123,6 +137,37 @@ def neighbours(lab: Lab) -> Iterator[Row]:
         for name, (pattern, cpu_max) in kinds.items():
             with _neighbour(lab, pattern, cpu_max):
                 beside[name].append(p99())
-    for name, waits in beside.items():
-        note = f"alone {median(alone):.0f} us, beside it {median(waits):.0f} us"
-        yield Row(f"p99 wait, alone / beside {name}", alone, waits, 0.5, note=note)
+    yield from _rows("p99 wait", alone, beside)
+
+
+@contextlib.contextmanager
+def _open_jobs(lab: Lab) -> Iterator[None]:
+    job = lab.guest.start(f"ulimit -n {2 * JOBS}; exec {quote(PUPPET)}")
+    job.write(f"jobs {JOBS}\n")
+    job.until(lambda: job.out, 600)
+    yield
+    job.write("")
+    job.check()
+
+
+def swap_neighbours(lab: Lab) -> Iterator[Row]:
+    kinds: dict[str, Callable[[], contextlib.AbstractContextManager[None]]] = {
+        "swapping under cpu.max of 10%": lambda: _neighbour(
+            lab, "random_threads", THROTTLED, swaps=True
+        ),
+        f"{JOBS} open jobs": lambda: _open_jobs(lab),
+    }
+
+    def p99() -> float:
+        job = NETMALLOC, "run", "--all", "--local", WINDOW * 4096, "--"
+        return lab.figures(*job, *patterns(0, "latency"))["p99_us"]
+
+    alone = []
+    beside: dict[str, list[float]] = {name: [] for name in kinds}
+    with lab.swapping_to_us():
+        for _ in lab.runs:
+            alone.append(p99())
+            for name, neighbour in kinds.items():
+                with neighbour():
+                    beside[name].append(p99())
+    yield from _rows("--all, p99 wait", alone, beside)
