@@ -44,7 +44,7 @@ static char *callers_cgroup(void)
 	return cgroup;
 }
 
-/* The kernel kills at the budget if it may not swap. */
+/* A job that may not swap would be killed at its budget. */
 static struct obstacle ban_on_swap(char *cgroup)
 {
 	static const char *const files[] = { "memory.swap.max",

@@ -57,6 +57,11 @@ void read_machine(struct counters *counters)
 	free(text);
 }
 
+bool store_is_up(const struct counters *machine)
+{
+	return !strcmp(machine->state, "up");
+}
+
 char *read_processes(void)
 {
 	return read_proc(PROCESS_COUNTERS);

@@ -25,6 +25,7 @@ struct counters {
 };
 
 void read_machine(struct counters *counters);
+bool store_is_up(const struct counters *machine);
 bool next_process(char **text, struct counters *counters);
 char *read_processes(void);
 uint64_t counter(const struct counters *counters, const char *name);

@@ -131,7 +131,7 @@ static void check_swap_reads(const struct swaps *swaps)
 	if (waiting)
 		text = text_of("programs wait for %lu pages from the store",
 			       waiting);
-	else if (swaps->used && strcmp(machine.state, "up") != 0)
+	else if (swaps->used && !store_is_up(&machine))
 		text = text_of("the store is %s, so reading swap will wait",
 			       machine.state);
 	if (text)

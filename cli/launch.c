@@ -236,7 +236,7 @@ static void explain_kill(const char *job, uint64_t refused_before)
 	read_machine(&machine);
 	if (!swaps.on)
 		why = "swap was turned off";
-	else if (strcmp(machine.state, "up") != 0)
+	else if (!store_is_up(&machine))
 		why = "the store does not answer";
 	else if (counter(&machine, "swap_refused") > refused_before)
 		why = "the store is full";

@@ -33,14 +33,9 @@ enum force {
 	SHUTDOWN
 };
 
-static bool is_up(const struct counters *machine)
-{
-	return !strcmp(machine->state, "up");
-}
-
 static void require_up(const struct counters *machine, const char *otherwise)
 {
-	if (!is_up(machine))
+	if (!store_is_up(machine))
 		errx(1, "the store is %s; %s", machine->state, otherwise);
 }
 
@@ -173,7 +168,8 @@ static char *lack_of_room(enum force force, bool begun)
 	struct counters machine;
 
 	read_machine(&machine);
-	return force && !is_up(&machine) ? NULL : lack_of_memory(&swaps, begun);
+	return force && !store_is_up(&machine) ? NULL :
+						 lack_of_memory(&swaps, begun);
 }
 
 /* Fetching the pages of a job that is about to end would only take time. */
@@ -292,7 +288,7 @@ static char *watch(unsigned int polls, uint64_t total, enum force force)
 
 	read_machine(&machine);
 	waits = !force && swaps.used &&
-		(!is_up(&machine) || counter(&machine, "swap_waiting"));
+		(!store_is_up(&machine) || counter(&machine, "swap_waiting"));
 	/* An older module would lose the page of a read that times out. */
 	if (waits && !file_has(MACHINE_COUNTERS, "swap_waiting"))
 		return text_of("the store is %s", machine.state);
