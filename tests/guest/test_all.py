@@ -186,7 +186,6 @@ def test_the_job_stays_below_its_caller(swapping):
     path, inside = rig.cgroup("24M")
     rig.run(f"echo 20M >{path}/memory.high")
     sibling = rig.puppet(inside).do("map 1")
-    sibling.tell("map 1")
     script = f"{ALL} --local 100M -- cat /proc/self/cgroup; {ALL} --local 8M -- true"
     job = rig.guest.attempt(f"{inside} sh -c {quote(script)}")
     assert re.fullmatch(rf"0::{path[len(TOP):]}/netmalloc-\w+/job\n", job.check())

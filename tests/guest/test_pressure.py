@@ -196,7 +196,7 @@ def test_mounts_go_on_while_reclaim_waits(rig):
 
 @pytest.mark.portable
 def test_the_oom_killer_does_not_wait_for_a_silent_store(rig):
-    """It holds a lock that every other kill needs. The old wait was 2 s."""
+    """It holds a lock that every other kill needs, so seconds are too long."""
     proxy = rig.new_proxy()
     rig.load(server=proxy.address)
     rig.allow_allocation_reports()

@@ -19,8 +19,9 @@ OPTIONS = "systemd.default_standard_output=journal+console systemd.show_status=e
 STRAGGLER = "sleep 1000 >/dev/null 2>&1 &"
 
 
-def boot(rig, server, service="enable"):
+def boot(rig, server, service="enable", more_settings=""):
     settings = f'LOAD="--module {rig.module} {server} timeout=5"\nSIZE=256M\n'
+    settings += more_settings
     script = f"""
         ln -s {quote(NETMALLOC)} /usr/bin/netmalloc
         printf %s {quote(settings)} >/etc/default/netmalloc-swap
@@ -203,10 +204,11 @@ def test_jobs_in_units_and_swap_that_was_turned_on_by_hand(rig):
 def test_the_server_is_away_at_boot_and_at_shutdown(rig):
     server = rig.new_server()
     server.stop()
-    boot(rig, server.address)
+    boot(rig, server.address, more_settings="PRIORITY=7\n")
     assert "netmalloc" not in rig.guest.read("/proc/swaps")
     server = rig.new_server(port=server.port)
     wait_for_swap(rig)
+    assert rig.guest.read("/proc/swaps").split()[-1] == "7"
     swap_a_file(rig)
     server.stop()
     rig.guest.start("cksum /dev/shm/f")  # it waits, and not even SIGKILL ends it
