@@ -33,6 +33,10 @@ enum force {
 	SHUTDOWN
 };
 
+static volatile sig_atomic_t interruption; /* the signal that asks us to end */
+static int forcing_device = -1; /* reads do not wait while this is open */
+static bool timeout_was_0;
+
 static void require_up(const struct counters *machine, const char *otherwise)
 {
 	if (!store_is_up(machine))
@@ -189,7 +193,7 @@ static void wait_for_jobs_to_end(void)
 			return;
 		free(obstacle);
 		usleep(POLL_US);
-	} while (seconds_now() < start + SLOW_EXIT_SECONDS);
+	} while (!interruption && seconds_now() < start + SLOW_EXIT_SECONDS);
 }
 
 static bool lift_limit(const char *cgroup)
@@ -234,20 +238,44 @@ static void require_readable(const struct counters *machine)
 		     pages);
 }
 
-static void wait_for_ever_again(void)
+static void note_interruption(int number)
 {
-	write_file(PARAMETERS, "timeout", "0");
+	interruption = number;
 }
 
-/* Makes reads fail instead of waiting. The device stays open until we end. */
+/* We must live to put timeout back, and to say what has been lost. */
+static void catch_interruptions(void)
+{
+	static const int numbers[] = { SIGHUP, SIGINT, SIGQUIT, SIGPIPE,
+				       SIGTERM };
+
+	for (size_t i = 0; i < ARRAY_SIZE(numbers); i++)
+		if (signal(numbers[i], note_interruption) == SIG_IGN)
+			signal(numbers[i], SIG_IGN);
+}
+
+/* Undoes give_up_waiting(), except at shutdown. */
+static void wait_again(void)
+{
+	if (timeout_was_0)
+		write_file(PARAMETERS, "timeout", "0");
+	if (forcing_device >= 0)
+		close(forcing_device);
+	timeout_was_0 = false;
+	forcing_device = -1;
+}
+
+/* Makes reads fail instead of waiting. */
 static void give_up_waiting(enum force force)
 {
 	__u64 flags = force == SHUTDOWN ? NETMALLOC_FORCE_UNTIL_OFF : 0;
 	uint64_t timeout = number_in(PARAMETERS "/timeout", "");
-	int device = open(NETMALLOC_DEVICE, O_RDWR | O_CLOEXEC);
 
+	atexit(wait_again);
+	forcing_device = open(NETMALLOC_DEVICE, O_RDWR | O_CLOEXEC);
 	/* The reads of a module that lacks this call never wait. */
-	if ((device < 0 || ioctl(device, NETMALLOC_IOC_SWAP_FORCE, &flags)) &&
+	if ((forcing_device < 0 ||
+	     ioctl(forcing_device, NETMALLOC_IOC_SWAP_FORCE, &flags)) &&
 	    errno != ENOTTY)
 		err(1, "swap stays on: " NETMALLOC_DEVICE);
 	if (timeout &&
@@ -256,17 +284,19 @@ static void give_up_waiting(enum force force)
 	warnx("timeout is " FORCED_TIMEOUT " s meanwhile, instead of %lu",
 	      timeout);
 	write_file(PARAMETERS, "timeout", FORCED_TIMEOUT);
-	if (force != SHUTDOWN)
-		atexit(wait_for_ever_again);
+	timeout_was_0 = force != SHUTDOWN;
 }
 
 /*
  * Any signal makes the kernel give up, and leave swap on. It refuses a second
  * caller while the first is at work, and that one may be waiting for the store.
+ * No signal ends that wait, so this process can outlive the command. It keeps
+ * none of the command's files, least of all the one that forces reads to fail.
  */
 static _Noreturn void call_swapoff(void)
 {
 	prctl(PR_SET_PDEATHSIG, SIGKILL);
+	closefrom(0);
 	while (swapoff(NETMALLOC_SWAP_DEVICE)) {
 		int error = errno;
 
@@ -308,7 +338,7 @@ static bool fetch_all(enum force force)
 	uint64_t total = read_swaps().used;
 	char *why = NULL;
 	pid_t child;
-	int status;
+	int status = 0;
 	bool off;
 
 	signal(SIGCHLD, SIG_DFL);
@@ -320,15 +350,17 @@ static bool fetch_all(enum force force)
 	for (unsigned int polls = 1; !waitpid(child, &status, WNOHANG);
 	     polls++) {
 		why = why ?: watch(polls, total, force);
-		if (why)
+		if (why || interruption)
 			kill(child, SIGKILL);
+		if (interruption)
+			break;
 		usleep(POLL_US);
 	}
 	off = !read_swaps().on;
 	if (!off)
 		warnx("swap stays on: %s",
 		      why ?:
-			      WIFEXITED(status) ?
+			      !interruption && WIFEXITED(status) ?
 			      strerror(WEXITSTATUS(status)) :
 			      "it was interrupted");
 	free(why);
@@ -347,6 +379,7 @@ static int turn_off(enum force force)
 		return 0;
 	}
 	read_machine(&before);
+	catch_interruptions();
 	if (force)
 		give_up_waiting(force);
 	else if (swaps.used)
@@ -355,6 +388,7 @@ static int turn_off(enum force force)
 		wait_for_jobs_to_end();
 	require_room(force);
 	off = fetch_all(force);
+	wait_again();
 	read_machine(&after);
 	lost = counter(&before, "swap_unreadable") +
 	       counter(&after, "failed_faults") -
@@ -364,6 +398,8 @@ static int turn_off(enum force force)
 		      off ? "swap is off, but " : "", lost);
 	else if (off)
 		warnx("swap is off");
+	if (interruption && signal(interruption, SIG_DFL) != SIG_ERR)
+		raise(interruption);
 	return lost || !off;
 }
 

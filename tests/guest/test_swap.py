@@ -17,6 +17,7 @@ from rig import NETMALLOC
 SWAP = quote(NETMALLOC, "swap")
 SERVER = ROOT / "server/server.py"
 DEVICE = "/dev/netmalloc-swap"
+TIMEOUT = "/sys/module/netmalloc/parameters/timeout"
 NOBODY = "setpriv --reuid=65534 --regid=65534 --clear-groups"
 MADV_DONTNEED = 4
 # The kernel frees slots in batches of 64 for each CPU.
@@ -339,6 +340,46 @@ def test_force_ends_every_wait(rig):
     proxy.flowing.set()
 
 
+@pytest.mark.parametrize("sign", [signal.SIGINT, signal.SIGKILL], ids=["INT", "KILL"])
+@pytest.mark.portable
+def test_an_interrupted_force_gives_up_nothing_more(rig, sign):
+    """Its swapoff stays in the kernel until the store answers."""
+    proxy = through_proxy(rig, timeout=0)
+    rig.allow_log(OUTAGE)
+    puppet = swapped(rig, 100)
+    proxy.flowing.clear()
+    force = rig.guest.start(f"exec {SWAP} off --force")
+    wait_for(lambda: rig.counter("swap_waiting"), "a read to wait")
+    assert rig.guest.read(TIMEOUT) == "30\n"
+    force.signal(sign)
+    assert force.wait().status == -sign
+    if sign != signal.SIGKILL:
+        assert rig.guest.read(TIMEOUT) == "0\n"
+        assert force.err.endswith("swap stays on: it was interrupted\n")
+
+    rig.run(f"echo 1 >{TIMEOUT}")
+    wait_for(lambda: state(rig) == "down", "the time-out")
+    assert not rig.counter("failed_faults")
+    outlast_the_timeout(rig)
+    proxy.flowing.set()
+    puppet.do("check 0 100 1")
+    assert not rig.counter("failed_faults")
+
+
+@pytest.mark.once
+def test_only_shutdown_leaves_the_timeout_changed(rig):
+    rig.load()
+    for option, before, after in [
+        ("force", 0, 0),
+        ("force", 99, 99),
+        ("shutdown", 0, 30),
+        ("shutdown", 99, 30),
+        ("shutdown", 5, 5),
+    ]:
+        rig.run(f"set -e; echo {before} >{TIMEOUT}; {SWAP} on; {SWAP} off --{option}")
+        assert (option, before, int(rig.guest.read(TIMEOUT))) == (option, before, after)
+
+
 @pytest.mark.parametrize("outage", ["refusing", "silent"])
 @pytest.mark.lengthy
 def test_a_job_at_its_budget_outlives_an_outage(rig, outage):
@@ -395,12 +436,12 @@ def test_a_server_restarts_with_room_for_fewer_connections(rig, tmp_path):
     old.stop()
     small = rig.new_server(*store, "--max-connections", "4", port=old.port)
     wait_for(lambda: rig.counter("reconnects") >= 4, "four connections")
-    rig.run("echo 2 >/sys/module/netmalloc/parameters/timeout")
+    rig.run(f"echo 2 >{TIMEOUT}")
     outlast_refusals(rig)
     page_and_swap(rig, pager, swapper, 1)
 
     # The long wait of the fifth must not count against the next outage.
-    rig.run("echo 30 >/sys/module/netmalloc/parameters/timeout")
+    rig.run(f"echo 30 >{TIMEOUT}")
     small.stop()
     rig.new_server(*store, port=old.port)
     page_and_swap(rig, pager, swapper, 2)
