@@ -19,7 +19,7 @@ SERVER = ROOT / "server/server.py"
 DEVICE = "/dev/netmalloc-swap"
 TIMEOUT = "/sys/module/netmalloc/parameters/timeout"
 NOBODY = "setpriv --reuid=65534 --regid=65534 --clear-groups"
-MADV_DONTNEED = 4
+MADV_DONTNEED, MADV_HUGEPAGE = 4, 14
 # The kernel frees slots in batches of 64 for each CPU.
 LINGERING = 2 * 64 + 20
 READ_ERRORS = "Read-error on swap|callbacks suppressed|swap: a page cannot be read"
@@ -125,6 +125,22 @@ def test_the_device_is_for_swap_alone(rig):
     ioctl = "import fcntl; fcntl.ioctl(open('/dev/netmalloc'), 0x4008B98C, b'1' * 8)"
     for code in ioctl, FORCE:
         assert "PermissionError" in refusal(rig, f"{NOBODY} python3 -Sc {quote(code)}")
+
+
+@pytest.mark.stock
+def test_huge_pages_are_written_whole(rig):
+    """Each of them is more than all the writes that may be on their way."""
+
+    def written_whole():
+        return int(rig.run("sed -n 's/^thp_swpout //p' /proc/vmstat"))
+
+    rig.swap_on("64M")
+    before = written_whole()
+    puppet = rig.puppet(rig.cgroup()[1]).do("pin", "map 2048")
+    puppet.do(f"advise 0 2048 {MADV_HUGEPAGE}", "fill 0 2048 1").swap_out(0, 2048)
+    assert 1 <= written_whole() - before <= 4
+    assert 2048 <= rig.counter("swap_stored") < 2148
+    puppet.do("check 0 2048 1")
 
 
 @pytest.mark.stock
