@@ -28,6 +28,8 @@ def boot(rig, server, service="enable", more_settings=""):
         cp {quote(UNIT)} /etc/systemd/system/netmalloc-swap.service
         systemctl --root=/ {service} netmalloc-swap
         useradd -m tester
+        # The checkout may lie in a private directory. Only the guest sees this.
+        {quote("chmod", "o+x", ROOT, *ROOT.parents)}
     """
     options = f"{OPTIONS} kmemleak=off"
     rig.guest = Guest(rig.kernel, Machine(boot_options=options, systemd=script))
