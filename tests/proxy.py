@@ -9,6 +9,8 @@ import threading
 
 from harness import network
 
+TOPICS = 2  # a flag in a hello
+
 
 class Proxy:
     def __init__(self, server, seed=1):
@@ -18,6 +20,7 @@ class Proxy:
         self.flowing.set()
         self.refusing = False
         self.refused_channels = set()
+        self.topics_only = False
         self.cut_within = None  # each new connection lasts up to this many bytes
         self.tamper = {}  # by direction: a function of the bytes
         self.seen = {"up": bytearray(), "down": bytearray()}
@@ -33,15 +36,18 @@ class Proxy:
             while True:
                 self._connect(self._listener.accept()[0])
 
-    def _has_refused_channel(self, client):
-        if not self.refused_channels:
+    def _refuses_its_hello(self, client):
+        if not self.refused_channels and not self.topics_only:
             return False
-        hello = client.recv(8, socket.MSG_PEEK | socket.MSG_WAITALL)
-        return int.from_bytes(hello[6:], "little") in self.refused_channels
+        hello = client.recv(12, socket.MSG_PEEK | socket.MSG_WAITALL)
+        channel, flags = struct.unpack("<6xHI", hello.ljust(12, b"\0"))
+        if self.topics_only and not flags & TOPICS:
+            return True
+        return channel in self.refused_channels
 
     def _connect(self, client):
         try:
-            if self.refusing or self._has_refused_channel(client):
+            if self.refusing or self._refuses_its_hello(client):
                 raise ConnectionRefusedError
             server = socket.create_connection((self.server.host, self.server.port))
         except OSError:

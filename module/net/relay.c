@@ -62,11 +62,12 @@ const char *nm_relay_obstacle(void)
 	return NULL;
 }
 
-/* Is an answer to be expected soon? */
+/* Is an answer to be expected soon? Either link may be the first to connect. */
 bool nm_relay_is_up(void)
 {
-	return !nm_relay_obstacle() && atomic_read(&relay.paging->connected) &&
-	       !nm_link_is_down(&relay);
+	return !nm_relay_obstacle() && !nm_link_is_down(&relay) &&
+	       (atomic_read(&relay.connected) ||
+		atomic_read(&relay.paging->connected));
 }
 
 /* The store is new, and other machines may not have subscribed again yet. */

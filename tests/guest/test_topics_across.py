@@ -235,6 +235,23 @@ def test_a_machine_that_vanishes_leaves_nothing_in_the_store(rig, peer):
     assert drained(subscriber, 11) == ([11], 10)
 
 
+def test_subscribing_waits_for_the_server_once_topics_have_reconnected(rig):
+    """After an outage, the connections of topics may be the first to return."""
+    proxy = rig.new_proxy()
+    rig.load(server=proxy.address)
+    rig.talker().do("subscribe 1")
+    second = rig.talker().do("publish 8 1")
+    proxy.topics_only = True
+    proxy.cut()
+    wait_for(lambda: rig.counter("reconnects") >= 4, "the connections of topics")
+    proxy.flowing.clear()
+    second.tell("subscribe 2")
+    early = second.answer(1)
+    proxy.topics_only = False
+    proxy.flowing.set()
+    assert early is None and second.answer() == "ok"
+
+
 @pytest.mark.lengthy
 def test_a_message_that_does_not_fit_in_the_store_is_missed(rig, peer):
     rig.new_server("--capacity", "2M")
