@@ -19,6 +19,10 @@ from .kernels import Kernel
 from .shell import Failure, end_with_parent
 
 BOOT_SECONDS = 300
+BOOT_ATTEMPTS = 3
+# A busy host can spoil the kernel's measurement of its clock. The kernel says
+# this and keeps the result, and its time-outs may then be many times too short.
+WRONG_CLOCK = "PIT calibration deviates"
 
 
 def quote(*words: object) -> str:
@@ -71,7 +75,6 @@ class Guest:
         share: Path | None = None,
     ) -> None:
         self.kernel = kernel
-        self.dead = False
         self.changed = threading.Condition()
         self._directory = tempfile.TemporaryDirectory(prefix="netmalloc-guest-")
         self._work = Path(self._directory.name)
@@ -79,28 +82,42 @@ class Guest:
         # Both sides can write here, and it has the same path on both.
         self.share = share or self._work / "share"
         self.share.mkdir(exist_ok=True)
-        self._numbers = itertools.count()
         self._jobs: dict[int, Job] = {}
         self._send_lock = threading.Lock()
 
+        for _ in range(BOOT_ATTEMPTS):
+            self._boot(machine)
+            if WRONG_CLOCK not in self.console():
+                self.kernel_log()
+                return
+            self._power_off()
+            self._listener.join()
+        self.stop()
+        raise Failure(f"the guest's clock was wrong in {BOOT_ATTEMPTS} boots")
+
+    def _boot(self, machine: qemu.Machine) -> None:
+        self.dead = False
         self._port, theirs = socket.socketpair()
         with theirs, (self._work / "qemu").open("wb") as log:
             self._qemu = subprocess.Popen(
-                qemu.command(kernel, self._work, self.share, machine, theirs.fileno()),
+                qemu.command(
+                    self.kernel, self._work, self.share, machine, theirs.fileno()
+                ),
                 stdin=subprocess.DEVNULL,
                 stderr=log,
                 pass_fds=[theirs.fileno()],
                 preexec_fn=end_with_parent,
             )
+        self._numbers = itertools.count()
         boot = self._new_job("booting")
-        threading.Thread(target=self._listen, daemon=True).start()
+        self._listener = threading.Thread(target=self._listen, daemon=True)
+        self._listener.start()
         try:
             if not boot.until(lambda: boot.status is not None, BOOT_SECONDS):
                 raise Failure(f"the guest did not boot:\n{self.console()}")
         except BaseException:
             self.stop()
             raise
-        self.kernel_log()
 
     def _new_job(self, what: str) -> Job:
         job = Job(self, next(self._numbers), what)
@@ -186,10 +203,13 @@ class Guest:
         finally:
             self._qemu.send_signal(signal.SIGCONT)
 
-    def stop(self) -> None:
+    def _power_off(self) -> None:
         self._qemu.kill()
         self._qemu.wait()
         self._port.close()
+
+    def stop(self) -> None:
+        self._power_off()
         self._directory.cleanup()
 
     def __enter__(self) -> "Guest":

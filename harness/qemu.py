@@ -61,6 +61,7 @@ def _copy_modules(root: Path, release: str, into: Path) -> None:
 
 def _initramfs(kernel: Kernel, work: Path, share: Path, machine: Machine) -> Path:
     tree = work / "initramfs"
+    shutil.rmtree(tree, ignore_errors=True)
     (tree / "bin").mkdir(parents=True)
     (tree / "modules").mkdir()
     shutil.copy("/bin/busybox", tree / "bin")
