@@ -46,7 +46,8 @@ class Puppet:
 
     def do(self, *lines):
         for line in lines:
-            assert (line, self.ask(line)) == (line, "ok")
+            answer = self.ask(line)
+            assert answer == "ok", f"{line}: {answer or 'no answer'}"
         return self
 
     def swap_out(self, first, pages):
