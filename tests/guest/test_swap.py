@@ -12,7 +12,7 @@ from harness import build, network
 from harness.cluster import Cluster
 from harness.guest import quote
 from harness.shell import ROOT, wait_for
-from rig import NETMALLOC
+from rig import MADV_PAGEOUT, NETMALLOC
 
 SWAP = quote(NETMALLOC, "swap")
 SERVER = ROOT / "server/server.py"
@@ -597,25 +597,32 @@ def test_the_machine_is_out_of_memory_and_the_link_is_slow(rig):
 @pytest.mark.debug
 @pytest.mark.kmemleak
 def test_allocation_failures(rig):
+    """Whatever the module allocates can fail, in the program and in workers.
+
+    Other allocations must succeed, or 9p could not read the program's code.
+    """
     rig.load(encrypt=1)
     rig.swap_on("64M")
-    puppet = job(rig, "4M").do("map 1600", "fill 0 1600 1")
+    puppet = swapped(rig, 1600)
     rig.inject_failures(percent=0)
-    rig.run("cd /sys/kernel/debug/failslab; echo 10 >probability")
-    rig.run(f"echo 1 >/proc/$(pgrep -g {puppet.pid} -x puppet)/make-it-fail")
-    puppet.do("check 0 1600 1", "fill 0 1600 2", "check 0 1600 2")
-
-    # Workers write and read ahead, so now whatever the module allocates can fail.
     symbols = rig.run(r"grep -i ' t .*\[netmalloc]' /proc/kallsyms | sort").split()
     knobs = "cd /sys/kernel/debug/failslab"
     rig.afterwards(
-        f"{knobs}; echo Y >task-filter; echo 0 >require-start;"
+        f"{knobs}; echo 0 >probability; echo Y >task-filter; echo 0 >require-start;"
         " echo 0xffffffffffffffff >require-end"
     )
     rig.run(
-        f"{knobs}; echo 0x{symbols[0]} >require-start;"
+        f"{knobs}; echo 0x{symbols[0]} >require-start; echo 10 >probability;"
         f" echo 0x{symbols[-4]} >require-end; echo N >task-filter"
     )
+    puppet.do("check 0 1600 1")
+    assert rig.counter("errors_other")
+    puppet.do("fill 0 1600 2", f"advise 0 1600 {MADV_PAGEOUT}", "check 0 1600 2")
+    wait_for(lambda: rig.counter("swap_refused"), "writes to be refused")
+
+    # A write allocates for each of its 64 pages, so at that rate hardly any succeeds.
+    written = rig.counter("pages_out")
+    rig.run(f"{knobs}; echo 1 >probability; echo 4M >{puppet.cgroup}/memory.high")
     puppet.do("fill 0 1600 3", "check 0 1600 3")
-    rig.run(f"{knobs}; echo 0 >probability")
-    assert rig.counter("swap_refused")
+    assert rig.counter("pages_out") - written > 500
+    assert not rig.counter("failed_faults")
