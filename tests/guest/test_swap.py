@@ -165,7 +165,7 @@ def test_the_network_lets_go_of_pages_that_any_cpu_has_sent(rig):
     for cpu in 0, 1:
         path, inside = rig.cgroup()
         puppet = rig.puppet(f"{inside} taskset -c {cpu}")
-        puppet.do("pin", "map 400", "fill 0 400 1", "advise 0 400 21")
+        puppet.do("pin", "map 400", "fill 0 400 1", f"advise 0 400 {MADV_PAGEOUT}")
 
         def is_freed():
             rig.guest.attempt(f"echo 1G >{path}/memory.reclaim")
@@ -309,7 +309,7 @@ def test_reads_wait_for_a_server_that_is_away_for_long(rig):
     assert "--force" in refusal(rig, f"{SWAP} off")
 
     local = rig.puppet(rig.cgroup()[1]).do("map 500", "fill 0 500 1")
-    local.do("advise 0 500 21", "check 0 500 1")
+    local.do(f"advise 0 500 {MADV_PAGEOUT}", "check 0 500 1")
     wait_for(lambda: rig.counter("swap_refused") >= 400, "the writes to be refused")
     proxy.refusing = False
     assert puppet.answer() == "ok" and file_reader.check() == digest
@@ -587,7 +587,10 @@ def test_the_machine_is_out_of_memory_and_the_link_is_slow(rig):
     proxy.cut()
     assert puppet.answer(400) == "ok"
     assert "only" in refusal(rig, f"{SWAP} off")
-    puppet.do("peek 0 3000 1")
+    # The kernel need not have swapped the oldest pages.
+    for first in range(0, pages - 1000, 1000):
+        if first < 3000 or rig.counter("pages_in") <= 2000:
+            puppet.do(f"peek {first} 1000 1")
     assert rig.counter("pages_in") > 2000 and rig.counter("reconnects")
     # The network driver may find no buffer in an interrupt; it tries again later.
     rig.allow_allocation_reports()
