@@ -142,6 +142,11 @@ static void recheck_pins(struct nm_pager *pager, unsigned long count)
 unsigned int nm_pick(struct nm_pager *pager, long wanted,
 		     struct nm_frame **frames, unsigned int *count)
 {
+	/*
+	 * A thread that is unmapping has references that look like pins, and
+	 * the window would stretch for them. Freezing finds the real pins.
+	 */
+	bool unmapping = rwsem_is_locked(&pager->frames.unmapping);
 	struct nm_tables tables;
 	struct nm_frame *frame;
 	struct nm_node *node;
@@ -162,7 +167,7 @@ unsigned int nm_pick(struct nm_pager *pager, long wanted,
 		frame->entrance = NM_PROBATION;
 		node->queue = NM_MOVING;
 		pager->frames.length[NM_MOVING]++;
-		if (nm_frame_pinned(frame))
+		if (!unmapping && nm_frame_pinned(frame))
 			nm_frame_move(pager, frame, NM_PINNED);
 		else
 			frames[(*count)++] = frame;
