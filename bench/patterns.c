@@ -148,7 +148,6 @@ static void hot_after_scan(void)
 	       8.0 * (double)(stats().waits - before) / (double)pages);
 }
 
-/* Each of these faults waits for exactly one page. */
 /* Ordinary memory has no counter of waits, so this asks before the access. */
 static bool is_swapped(volatile uint64_t *word)
 {
@@ -158,6 +157,7 @@ static bool is_swapped(volatile uint64_t *word)
 	       !(resident & 1);
 }
 
+/* Each of these faults waits for exactly one page. */
 static void latency(void)
 {
 	static double samples[1500];

@@ -57,8 +57,7 @@ static void enforce_budget(const char *job, double *within_at)
 	*within_at = seconds_now();
 }
 
-/* Returns once the cgroup is gone, or is empty with @command no longer there.
- */
+/* Returns once the cgroup is gone, or is empty and @command has ended. */
 static void stay(const char *job, pid_t command, uint64_t high, bool has_caller)
 {
 	char *path = text_of("%s/cgroup.events", job), text[256];

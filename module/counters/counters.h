@@ -95,8 +95,8 @@ struct nm_job {
 	struct kref refs;
 	struct rb_node node;
 	u64 token;
-	struct nm_cgroup_counters
-		*cgroup; /* its swapping counts too, or NULL */
+	/* The cgroup whose swapping counts for the job too, or NULL. */
+	struct nm_cgroup_counters *cgroup;
 	struct nm_counters totals;
 	atomic_long_t dropped;
 	struct mutex read_lock;

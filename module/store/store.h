@@ -103,7 +103,9 @@ struct nm_print {
 /* Called with the answer, from any context but a hard interrupt. */
 typedef void nm_answered_fn(struct nm_transfer *transfer);
 
-/* One request. It has its own references to its pages, and usually its slots.
+/*
+ * One request. It has its own references to its pages, and to its slots unless
+ * it borrows them.
  */
 struct nm_transfer {
 	struct storage_request request;

@@ -27,8 +27,7 @@
 
 static struct inode *file;
 
-/* The kernel calls these two only for slow receipts, which have private data.
- */
+/* Only slow receipts have private data, so only they reach these two. */
 static bool release_slowly(struct folio *folio, gfp_t gfp)
 {
 	if (gfpflags_allow_blocking(gfp) && !current_is_kswapd())
