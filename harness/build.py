@@ -1,17 +1,18 @@
 # SPDX-License-Identifier: MIT
 """Builds into build/, with a directory for each kernel's module."""
 
+import contextlib
 import fcntl
+import functools
 import shutil
+from collections.abc import Iterator
 from pathlib import Path
 
 from .kernels import Kernel
 from .shell import BUILD, JOBS, ROOT, run, say
 
-MODULE_SOURCES = (
-    "Kbuild VERSION include/*.h module/**/*.[ch] examples/backend/*".split()
-)
-
+MODULE_SOURCES = "Kbuild VERSION include/*.h module/**/*.[ch]".split()
+MODULE_SOURCES += "examples/backend/*", "harness/int3/*"
 
 # Runs a command inside the root $0, which sees the directory $1 where we do.
 INSIDE = """set -e; mkdir -p "$0$1"; mount --bind "$1" "$0$1"; shift
@@ -55,19 +56,36 @@ def _copy_sources(tree: Path) -> None:
         shutil.copy2(ROOT / path, tree / path)
 
 
-def module(kernel: Kernel, *make_args: str) -> Path:
-    """Build netmalloc.ko from a copy of the sources, and return its path."""
-    say(f"building the module for kernel {kernel.name}")
+@contextlib.contextmanager
+def _locked_tree(kernel: Kernel) -> Iterator[Path]:
+    """Yield a fresh copy of the sources, in which nobody else is building."""
     tree = module_dir(kernel.name)
     tree.mkdir(parents=True, exist_ok=True)
     with (tree / "lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         _copy_sources(tree)
-        _kbuild(kernel, tree, *make_args)
+        yield tree
+
+
+def module(kernel: Kernel, *make_args: str) -> Path:
+    """Build netmalloc.ko, and return its path."""
+    say(f"building the module for kernel {kernel.name}")
+    with _locked_tree(kernel) as tree:
+        counting = ["GCOV_PROFILE=y"] * (kernel.name == "gcov")
+        _kbuild(kernel, tree, *counting, *make_args)
     return tree / "netmalloc.ko"
 
 
+@functools.cache
+def _small_module(kernel: Kernel, path: str) -> Path:
+    with _locked_tree(kernel) as tree:
+        _kbuild(kernel, (tree / path).parent)
+    return tree / path
+
+
 def example_backend(kernel: Kernel) -> Path:
-    tree = module_dir(kernel.name) / "examples/backend"
-    _kbuild(kernel, tree)
-    return tree / "ramstore.ko"
+    return _small_module(kernel, "examples/backend/ramstore.ko")
+
+
+def stale_int3(kernel: Kernel) -> Path:
+    return _small_module(kernel, "harness/int3/stale_int3.ko")

@@ -11,7 +11,7 @@ from pathlib import Path
 from . import build, kernels, layers, packages
 from .shell import BUILD, ROOT, Failure, run, say
 
-KERNEL_CODE = ("module/", "examples/backend/")
+KERNEL_CODE = ("module/", "examples/backend/", "harness/int3/")
 ALSO_IN_THE_COMMAND = "module/pager/policy/sizer."
 # The table of counters is a list macro, which cannot be put in parentheses.
 CHECKPATCH_IGNORES = "COMPLEX_MACRO"

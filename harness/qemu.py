@@ -8,7 +8,7 @@ import subprocess
 from dataclasses import dataclass
 from pathlib import Path
 
-from . import network
+from . import build, network
 from .kernels import Kernel
 from .shell import run
 
@@ -19,9 +19,8 @@ BOOT_OPTIONS = "console=ttyS0 loglevel=5 panic=-1 oops=panic tsc=reliable pci=no
 BOOT_OPTIONS += " lockdep.lock_stat=0"  # until a benchmark asks for it
 # With ERMS the guest copies by bytes, and QEMU emulates each one of them.
 EMULATED_CPU = "max,-la57,-erms,-fsrm"
-# With a thread for each CPU, QEMU 7.2 can miss a change to code that another CPU
-# is translating, and the guest dies of an int3 that is long gone. Most changes
-# are made while booting, so init.sh starts the other CPUs after that.
+# A guest with a thread for each emulated CPU needs int3/stale_int3.c whenever its
+# kernel patches itself. So init.sh loads that before it starts the other CPUs.
 ONE_CPU_FIRST = "maxcpus=1"
 BOOT_MODULES = (
     "virtio_pci virtio_net virtio_console virtio_blk 9pnet_virtio 9p overlay".split()
@@ -32,7 +31,7 @@ BOOT_MODULES = (
 class Machine:
     megabytes: int = 1024
     boot_options: str = ""
-    one_thread: bool = False  # emulated CPUs take turns: slower, but see above
+    one_thread: bool = False  # emulated CPUs take turns, on one of the host's cores
     counting: bool = False  # a nanosecond of its clock is an instruction
     seat: int = 0  # in the network
     nodes: int = 1
@@ -70,6 +69,8 @@ def _initramfs(kernel: Kernel, work: Path, share: Path, machine: Machine) -> Pat
     modules = next(kernel.root.glob("lib/modules/*")) if kernel.root else None
     if kernel.root and modules:
         _copy_modules(kernel.root, modules.name, tree / "modules")
+    if not (machine.one_thread or machine.counting or has_kvm()):
+        shutil.copy(build.stale_int3(kernel), tree / "modules")
     settings = {
         "SHARE": share,
         "MODULES": modules or "",
