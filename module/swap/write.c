@@ -108,6 +108,15 @@ static u64 room_in_store(void)
 	return store.state == STORAGE_DOWN ? 0 : store.free;
 }
 
+/* A huge page stays local unless all of it is stored. */
+static bool take_room(u64 *left, struct folio *folio)
+{
+	if (folio_nr_pages(folio) > *left)
+		return false;
+	*left -= folio_nr_pages(folio);
+	return true;
+}
+
 static void write_part(struct write **open, struct nm_part part, bool possible)
 {
 	if (!possible || !board(open, &part)) {
@@ -123,11 +132,12 @@ static void write_part(struct write **open, struct nm_part part, bool possible)
 static void send_queued(struct work_struct *work)
 {
 	struct nm_scope scope = nm_scope_enter();
-	u64 most = room_in_store(), count = 0;
+	u64 left = room_in_store();
 	struct write *open = NULL;
 	struct bvec_iter iter;
 	struct bio_list bios;
 	struct bio_vec vec;
+	bool fits = false;
 	struct bio *bio;
 
 	spin_lock(&queue_lock);
@@ -136,9 +146,16 @@ static void send_queued(struct work_struct *work)
 	spin_unlock(&queue_lock);
 
 	while ((bio = bio_list_pop(&bios))) {
-		bio_for_each_segment(vec, bio, iter)
+		struct folio *folio = NULL;
+
+		bio_for_each_segment(vec, bio, iter) {
+			if (folio != page_folio(vec.bv_page)) {
+				folio = page_folio(vec.bv_page);
+				fits = take_room(&left, folio);
+			}
 			write_part(&open, nm_part_begin(bio, &vec, &iter),
-				   count++ < most);
+				   fits);
+		}
 		bio_endio(bio);
 		cond_resched();
 	}
