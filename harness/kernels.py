@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: MIT
-"""The guests' kernels: stock ones, unpacked, and a debug one, built from source.
+"""The guests' kernels: stock ones, unpacked, and two built from source.
 
 Nothing is installed on the host. Installing the packages would build an initrd
 and take minutes; unpacking them into the cache takes seconds.
@@ -26,7 +26,8 @@ HEADERS = r"linux-headers-\d\S+"
 BUILD_TOOLS = (
     "binutils make dash bash coreutils grep sed findutils mawk diffutils".split()
 )
-DEBUG_CONFIG = Path(__file__).with_name("debug.config")
+# The kernels that we build, and their options. A later file overrides an earlier.
+BUILT = {"debug": ["debug.config"], "gcov": ["debug.config", "gcov.config"]}
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,12 @@ class Kernel:
     @property
     def release(self) -> str:
         return self.headers.name.removeprefix("linux-headers-")
+
+    @functools.cached_property
+    def options(self) -> set[str]:
+        """What it has built in, without the prefix CONFIG_."""
+        text = (self.headers / ".config").read_text()
+        return set(re.findall(r"^CONFIG_(\w+)=y$", text, re.MULTILINE))
 
 
 def _cached(name: str, fill: Callable[[Path], None]) -> Path:
@@ -200,24 +207,27 @@ def source() -> Path:
     return _cached("source", _fetch_source)
 
 
-def _build_debug(tree: Path) -> None:
+def _build(name: str, tree: Path, configs: list[Path]) -> None:
     packages.require(packages.DEBUG_KERNEL)
     _untar(source(), tree)
-    say("building the debug kernel (about 12 minutes on two cores, once)")
+    say(f"building the {name} kernel (up to 12 minutes on two cores, once)")
     run("make", "tinyconfig", cwd=tree)
-    run("scripts/kconfig/merge_config.sh", ".config", DEBUG_CONFIG, cwd=tree)
-    wanted = re.findall(r"^CONFIG_.*=y$", DEBUG_CONFIG.read_text(), re.MULTILINE)
-    missing = set(wanted) - set((tree / ".config").read_text().splitlines())
+    run("scripts/kconfig/merge_config.sh", ".config", *configs, cwd=tree)
+    text = "".join(config.read_text() for config in configs)
+    values = dict(re.findall(r"^(CONFIG_\w+)=(.*)$", text, re.MULTILINE))
+    wanted = {f"{option}=y" for option, value in values.items() if value == "y"}
+    missing = wanted - set((tree / ".config").read_text().splitlines())
     if missing:
-        raise Failure(f"the debug kernel lacks {', '.join(sorted(missing))}")
+        raise Failure(f"the {name} kernel lacks {', '.join(sorted(missing))}")
     run("make", JOBS, "bzImage", "modules", cwd=tree)
 
 
 def get(name: str) -> Kernel:
-    """Return a stock kernel or "debug", fetching or building it if need be."""
-    if name == "debug":
-        digest = hashlib.sha256(DEBUG_CONFIG.read_bytes()).hexdigest()[:12]
-        tree = _cached(f"debug-{digest}", _build_debug)
+    """Return a kernel, fetching or building it if need be."""
+    if name in BUILT:
+        configs = [Path(__file__).with_name(file) for file in BUILT[name]]
+        digest = hashlib.sha256(b"".join(map(Path.read_bytes, configs))).hexdigest()
+        tree = _cached(f"{name}-{digest[:12]}", lambda to: _build(name, to, configs))
         return Kernel(name, tree / "arch/x86/boot/bzImage", tree, None)
     newest = name == "newest"
     fetch = _fetch_newest if newest else lambda path: _fetch_stock(name, path)
@@ -235,7 +245,7 @@ def obtainable(names: list[str]) -> list[str]:
         try:
             if name == "newest":
                 follow_newest()
-            if name not in ("debug", "host"):
+            if name not in (*BUILT, "host"):
                 get(name)
             found.append(name)
         except Unavailable as why:

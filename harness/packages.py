@@ -21,10 +21,12 @@ BENCH = (
 )
 TEST = (
     f"{GUEST} {PROGRAMS} g++ gdb clang libclang-rt-dev liburing-dev pkgconf procps"
-    " python3-pytest python3-hypothesis python3-matplotlib python3-prometheus-client"
+    " python3-pytest python3-pytest-xdist python3-hypothesis python3-matplotlib"
+    " python3-prometheus-client"
     " debhelper dh-dkms dkms build-essential lintian man-db git systemd openssl strace"
     " linux-perf|linux-tools-generic dbus-user-session libpam-systemd"
 )
+COVERAGE = "gcovr python3-coverage"
 DEBUG_KERNEL = "bc bison flex libelf-dev libssl-dev"
 LINT = (
     f"{GUEST} {TOPIC_PEERS} liburing-dev sparse clang-format clang-tidy flake8 black"

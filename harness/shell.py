@@ -1,13 +1,15 @@
 # SPDX-License-Identifier: MIT
 """Paths, progress lines and subprocesses, as the whole harness uses them."""
 
+import contextlib
 import ctypes
 import os
 import signal
 import subprocess
 import sys
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
@@ -15,6 +17,7 @@ ROOT = Path(__file__).resolve().parent.parent
 BUILD = ROOT / "build"
 JOBS = f"-j{os.cpu_count() or 1}"
 PR_SET_PDEATHSIG = 1
+PROGRESS_SECONDS = 20
 
 T = TypeVar("T")
 
@@ -33,6 +36,23 @@ def cache() -> Path:
 
 def say(text: str) -> None:
     print(f"==> {text}", file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def showing_progress(describe: Callable[[], str]) -> Iterator[None]:
+    """Say at intervals how long the block has run, and how far it has come."""
+    began, ended = time.monotonic(), threading.Event()
+
+    def report() -> None:
+        while not ended.wait(PROGRESS_SECONDS):
+            minutes, seconds = divmod(round(time.monotonic() - began), 60)
+            say(f"{minutes}:{seconds:02} {describe()}")
+
+    threading.Thread(target=report, daemon=True).start()
+    try:
+        yield
+    finally:
+        ended.set()
 
 
 def run(*command: str | Path, cwd: Path | None = None) -> str:
