@@ -40,13 +40,17 @@ TEST(pages_in_every_state_move)
 TEST(both_addresses_and_both_relatives_stay_apart)
 {
 	char *from = far_filled(SIZE, 1), *to = netmalloc(SIZE);
-	pid_t child = in_child(!usleep(500000) && keeps(from, SIZE, 1));
+	int go[2];
+	pid_t child;
 
+	must(!pipe(go));
+	child = in_child(read(go[0], &(char){ 0 }, 1) && keeps(from, SIZE, 1));
 	ASSERT_EQ(SIZE, move(to, from, SIZE));
 	fill(from, SIZE, 2);
 	ASSERT_TRUE(keeps(from, SIZE, 2) && keeps(to, SIZE, 1));
 	fill(to, SIZE, 3);
 	ASSERT_TRUE(keeps(to, SIZE, 3) && keeps(from, SIZE, 2));
+	must(write(go[1], "", 1) == 1);
 	ASSERT_EQ(0, outcome(child));
 }
 

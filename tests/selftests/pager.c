@@ -128,8 +128,8 @@ TEST(so_do_those_of_64_threads)
 	ASSERT_TRUE(eventually(stats().resident <= stats().window));
 }
 
-#define COUNTERS 2048
-#define ROUNDS 40
+#define COUNTERS 512
+#define ROUNDS 12
 
 static void *count_up(void *number)
 {

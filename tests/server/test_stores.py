@@ -1,8 +1,6 @@
 # SPDX-License-Identifier: MIT
 """What every store must do, seen through the server."""
 
-import time
-
 import pytest
 
 from client import DROP, FULL, GET, OK, PAGE, PING, RELEASE, Client, Legacy
@@ -36,6 +34,22 @@ def store(request, tmp_path_factory):
 def server(store):
     with Server("127.0.0.1", *store) as running:
         yield running
+
+
+def test_pages_outlive_a_connection_but_not_the_grace(store):
+    """It comes first, so that no client of another test is there to depart."""
+    with Server("127.0.0.1", *store, "--grace", "2") as server:
+        first, stayer = Client(server), Client(server)
+        first.put(1, pages(0, 100))
+        stayer.put(1, pages(0, 1))
+        first.close()
+        second = Client(server, first.name)
+        assert (second.session, second.get(1, 0)) == (first.session, [page(0)])
+        second.close()
+        wait_for(lambda: "a departed client" in server.log(), "the grace to end")
+        third = Client(server, first.name)
+        assert third.session != first.session and third.get(1, 0) is None
+        assert stayer.get(1, 0) == [page(0)]
 
 
 def test_pages_come_back_in_the_order_asked(server):
@@ -96,23 +110,6 @@ def test_a_late_request_never_harms_a_newer_page(server):
     assert client.get(1, 0, PAGE) == [page(20), page(11)]
     client.remove(1, 0, 1, tag=2**63 + 21)
     assert client.get(1, 0) is None
-
-
-def test_pages_outlive_a_connection_but_not_the_grace(store):
-    with Server("127.0.0.1", *store, "--grace", "2") as server:
-        first, stayer = Client(server), Client(server)
-        first.put(1, pages(0, 100))
-        stayer.put(1, pages(0, 1))
-        first.close()
-        second = Client(server, first.name)
-        assert (second.session, second.get(1, 0)) == (first.session, [page(0)])
-        second.close()
-        wait_for(lambda: "a departed client" in server.log(), "the grace to end")
-        # In Redis or a file, the clients of earlier tests depart first.
-        time.sleep(3 if store else 0)
-        third = Client(server, first.name)
-        assert third.session != first.session and third.get(1, 0) is None
-        assert stayer.get(1, 0) == [page(0)]
 
 
 def test_protocol_1(server):
