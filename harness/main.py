@@ -12,7 +12,7 @@ from pathlib import Path
 
 from bench import main as bench
 
-from . import demo, frames, lint, packages, soak, stage, suite
+from . import coverage, demo, frames, lint, packages, soak, stage, suite
 from .cluster import Cluster
 from .guest import quote
 from .shell import ROOT, Failure, say
@@ -21,7 +21,8 @@ USAGE = """\
 ./run.sh [OPTIONS] [FILE]       sort FILE on far memory
 ./run.sh [OPTIONS] exec -- CMD  run CMD with the module loaded
 ./run.sh [--kernel K] frames    pass frames between two guests through a topic
-./run.sh test [--debug] [--kernel K]... [-k PATTERN | other pytest options]
+./run.sh test [--full | --brief] [--kernel K]... [-k PATTERN | pytest options]
+./run.sh coverage [pytest options]
 ./run.sh bench [--runs N] [SECTION]...
 ./run.sh soak [--boots N] [--parallel] [--without-module]
 ./run.sh lint
@@ -33,6 +34,9 @@ USAGE = """\
 --cluster   keep the pages in a Redis Cluster of three primaries and three
             replicas
 --debug     the same as --kernel debug
+--full      run every test on every kernel, as before a release
+--brief     leave out the slow tests, and on kernels other than the usual one
+            also the tests that do not depend on the kernel
 """
 
 
@@ -111,10 +115,14 @@ def _dispatch(arguments: list[str]) -> int:
         print(USAGE if given.help else (ROOT / "VERSION").read_text(), end="")
         return 0
     job = words[0] if words else ""
-    if given.host and job in ("test", "bench", "soak", "frames"):
+    if given.host and job in ("test", "coverage", "bench", "soak", "frames"):
         raise Failure(f"{job} runs only in guests; leave out --host")
     if job == "test":
         return suite.run(given.kernel, words[1:])
+    if job == "coverage":
+        if given.kernel:
+            raise Failure("coverage has a kernel of its own; leave out --kernel")
+        return coverage.run_tests(words[1:])
     if job == "bench":
         return bench.run(words[1:])
     if job == "soak":

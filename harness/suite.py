@@ -1,17 +1,23 @@
 # SPDX-License-Identifier: MIT
-"""./run.sh test: one pytest for the host and one for each kernel."""
+"""./run.sh test: chooses the kernels, builds for them, and runs pytest."""
 
+import math
+import os
 import subprocess
 import sys
 from collections import Counter
-from multiprocessing.pool import ThreadPool
 from pathlib import Path
 from xml.etree import ElementTree
 
-from . import build, kernels, packages
-from .shell import BUILD, ROOT, end_with_parent
+from . import build, kernels, packages, qemu
+from .shell import BUILD, ROOT, end_with_parent, say, showing_progress
 
-NOTHING_SELECTED = 5
+CORES = len(os.sched_getaffinity(0))
+# Tests often wait for a time-out, so one more than the cores keeps them all busy.
+WORKERS = min(CORES + 1, 8)
+NEED_THE_TERMINAL = {"-s", "--capture=no", "--pdb"}
+# Minutes of one core, emulated: with --brief, and without.
+MINUTES = {"host": (4, 4), "usual": (14, 22), "other": (6, 22), "debug": (14, 60)}
 
 
 def _count(report: Path) -> Counter[str]:
@@ -24,51 +30,60 @@ def _count(report: Path) -> Counter[str]:
     return counts
 
 
-def _pytest(name: str, arguments: list[str]) -> Counter[str]:
-    report = BUILD / f"results-{name}.xml"
+def _pytest(names: list[str], arguments: list[str]) -> Counter[str]:
+    report = BUILD / "results.xml"
     report.unlink(missing_ok=True)
-    command = [sys.executable, "-m", "pytest", f"--junitxml={report}", *arguments]
-    with subprocess.Popen(
-        [*command, f"--kernel={name}"],
-        cwd=ROOT,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-        errors="replace",
-        preexec_fn=end_with_parent,
-    ) as process:
-        for line in process.stdout or ():
-            print(f"[{name}] {line}", end="", flush=True)
-
+    workers = 0 if NEED_THE_TERMINAL & {*arguments} else WORKERS
+    command = [sys.executable, "-m", "pytest", "-q", f"--junitxml={report}"]
+    command += ["-oconsole_output_style=classic"]
+    command += [f"--numprocesses={workers}", "--dist=loadgroup"]
+    command += [f"--kernel={name}" for name in names]
+    status = subprocess.call(command + arguments, cwd=ROOT, preexec_fn=end_with_parent)
     counts = _count(report)
-    if process.returncode not in (0, NOTHING_SELECTED) and not counts["failed"]:
+    if status and not counts["failed"]:
         counts["failed"] += 1
     return counts
 
 
-def run(names: list[str], arguments: list[str]) -> int:
-    """Run the tests of "host" and of the named kernels; by default all but debug."""
-    packages.require(packages.TEST)
+def _announce(names: list[str], brief: bool) -> None:
+    kinds = {"host": "host", "debug": "debug", "gcov": "usual"}
+    kinds[kernels.usual()] = "usual"
+    minutes = sum(MINUTES[kinds.get(name, "other")][not brief] for name in names)
+    estimate = math.ceil(minutes / min(CORES, WORKERS))
+    bound = "less than" if qemu.has_kvm() else "about"
+    say(
+        f"testing on {', '.join(names)}: all of that takes {bound} {estimate} minutes"
+        " here, after any downloads"
+    )
+
+
+def _prepare(names: list[str]) -> list[str]:
+    """Return the names of those that can be tested here."""
     build.user("tests", f"KSELFTEST={kernels.source()}/tools/testing/selftests")
-    wanted = {*names} or {"host", kernels.usual(), *kernels.TESTED}
-    names = kernels.obtainable(names or [kernels.usual(), *kernels.TESTED, "host"])
-    arguments = [*arguments, *["--beside-debug"] * ("debug" in names)]
-    absent = Counter(skipped=len(wanted) - len(names))
-    if "host" in names:
-        kernels.get(kernels.usual())  # tests have no network to fetch it by
-
-    def test(name: str) -> Counter[str]:
+    names = kernels.obtainable(names)
+    # Some of the host's tests use the usual kernel, and have no network to fetch it.
+    for name in dict.fromkeys(kernels.usual() if n == "host" else n for n in names):
         build.module(kernels.get(name))
-        return _pytest(name, arguments)
+    return names
 
-    # These threads do not delay our exit, and each pytest ends with its thread.
-    # A guest keeps about one core busy.
-    with ThreadPool(1) as aside, ThreadPool() as cores:
-        host = aside.imap(lambda name: _pytest(name, arguments), {"host"} & {*names})
-        if "debug" in names:
-            kernels.get("debug")  # building it takes every core
-        guests = cores.imap(test, [name for name in names if name != "host"])
-        total = sum([*guests, *host], absent)
+
+def run(names: list[str], arguments: list[str]) -> int:
+    """Run the tests of the named kernels; "host" names those that need no guest."""
+    if "--full" in arguments:
+        names = names or ["host", kernels.usual(), *kernels.TESTED, "debug"]
+    elif "--brief" in arguments:
+        names = names or ["host", kernels.usual(), *kernels.TESTED]
+    elif not names:
+        names, arguments = ["host", kernels.usual()], [*arguments, "--brief"]
+    wanted = [*dict.fromkeys(names)]
+    with showing_progress(lambda: "preparing the tests"):
+        packages.require(packages.GUEST)
+        _announce(wanted, "--brief" in arguments)
+        packages.require(packages.TEST)
+        names = _prepare(wanted)
+    total = Counter(skipped=len(wanted) - len(names))
+    if names:
+        total += _pytest(names, arguments)
     skipped = f", {total['skipped']} skipped" if total["skipped"] else ""
     print(f"{total['passed']} passed, {total['failed']} failed{skipped}")
     return 1 if total["failed"] or not total["passed"] else 0

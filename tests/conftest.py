@@ -1,60 +1,86 @@
 # SPDX-License-Identifier: MIT
-"""Tests under guest/ run once for each kernel; the others with --kernel=host."""
+"""Which tests run on which kernel, and in what order. See CONTRIBUTING.md."""
+
+import functools
 
 import pytest
 
 from harness import kernels, network
+from progress import Progress
 from rig import Rig
+
+kernel_named = functools.cache(kernels.get)
 
 
 def pytest_addoption(parser):
-    parser.addoption("--kernel", default="host")
-    parser.addoption("--stress-seconds", type=int, default=15)
-    parser.addoption(
-        "--brief",
-        action="store_true",
-        help="shorten the other kernels' runs; see the marks in setup.cfg",
-    )
-    parser.addoption(
-        "--beside-debug",
-        action="store_true",
-        help="with --brief, the usual kernel leaves out what the debug kernel runs",
-    )
+    parser.addoption("--kernel", action="append", default=[])
+    parser.addoption("--stress-seconds", type=int, default=8)
+    parser.addoption("--brief", action="store_true")
+    parser.addoption("--full", action="store_true")
 
 
-def marked(item, name):
-    return bool(item.get_closest_marker(name))
+def pytest_configure(config):
+    if config.getoption("brief") and config.getoption("full"):
+        raise pytest.UsageError("give --brief or --full, but not both")
+    if not hasattr(config, "workerinput"):
+        config.pluginmanager.register(Progress())
 
 
-def belongs(item, kernel, usual, brief):
-    if item.path.parent.name != "guest":
-        return kernel == "host"
-    if marked(item, "once") or (brief and marked(item, "lengthy")):
-        return kernel == usual
-    if brief and marked(item, "heavy"):
-        return kernel in (usual, "newest")
-    if brief and marked(item, "plain"):
-        return kernel not in ("debug", "host")
-    if brief and marked(item, "portable"):
-        return kernel in (usual, "debug")
-    unfit = "stock" if kernel == "debug" else "debug"
-    return kernel != "host" and not marked(item, unfit)
+def pytest_generate_tests(metafunc):
+    if "kernel" in metafunc.fixturenames:
+        names = [name for name in metafunc.config.getoption("kernel") if name != "host"]
+        metafunc.parametrize("kernel", names or [None])
 
 
+def kernel_of(item):
+    return item.callspec.params["kernel"] if "kernel" in item.fixturenames else "host"
+
+
+def settings_of(item):
+    marks = item.iter_markers("guest")
+    return {name: value for mark in marks for name, value in mark.kwargs.items()}
+
+
+def is_wanted(item, option):
+    kernel, needs = kernel_of(item), settings_of(item).get("needs")
+    if kernel not in (option.kernel or ["host"]):
+        return False
+    if needs and needs not in kernel_named(kernel).options:
+        return False
+    if not option.brief or option.keyword or option.file_or_dir:
+        return True
+    if kernel in ("host", "gcov", kernels.usual()):
+        return not item.get_closest_marker("full")
+    return bool(item.get_closest_marker("every_kernel"))
+
+
+def group_of(item):
+    """Tests of one group run in one worker, and so share what is dear to set up."""
+    settings = settings_of(item)
+    if settings.get("parallel"):
+        return "parallel"  # two such guests would also slow each other down badly
+    if "peer" in item.fixturenames:
+        return f"two-guests-{kernel_of(item)}"
+    if "packages" in item.fixturenames:
+        return "packages"
+    if item.path.name in ("test_board.py", "test_redis.py", "test_stores.py"):
+        return item.path.stem
+    return ""
+
+
+def rank(item):
+    """Long work comes first, and a worker changes its guest as seldom as may be."""
+    kernel, own_guest = kernel_of(item), bool(settings_of(item).keys() - {"needs"})
+    group = group_of(item)
+    return not group, group, kernel == "host", kernel != "debug", kernel, not own_guest
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    kernel, brief = config.getoption("kernel"), config.getoption("brief")
-    usual = kernels.usual()
-    items[:] = [item for item in items if belongs(item, kernel, usual, brief)]
-    if brief and kernel == usual and config.getoption("beside_debug"):
-        items[:] = [item for item in items if not belongs(item, "debug", usual, brief)]
-    # In this order the shared guest boots only once.
-    items.sort(key=lambda item: marked(item, "own_guest") - marked(item, "kmemleak"))
-
-
-def pytest_runtest_logreport(report):
-    """A run is long, so tell of a failure at once."""
-    if report.failed:
-        print(f"\n{report.nodeid}\n{report.longreprtext}", flush=True)
+    items[:] = sorted((i for i in items if is_wanted(i, config.option)), key=rank)
+    for item in items:
+        if group := group_of(item):
+            item.add_marker(pytest.mark.xdist_group(group))
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -63,23 +89,17 @@ def private_network():
 
 
 @pytest.fixture(scope="session")
-def shared_rig(request):
-    rig = Rig(kernels.get(request.config.getoption("kernel")))
+def shared_rig():
+    rig = Rig()
     yield rig
-    try:
-        rig.stop_kmemleak()
-    finally:
-        rig.close()
+    rig.stop()
 
 
 @pytest.fixture
-def rig(shared_rig, request):
+def rig(shared_rig, kernel, request):
     """A guest with the module loaded. Afterwards nothing may be left or logged."""
-    mark = request.node.get_closest_marker("own_guest")
-    brief = request.config.getoption("brief")
-    # A guest that is about to be replaced must be scanned first.
-    if mark or (brief and not marked(request.node, "kmemleak")):
-        shared_rig.stop_kmemleak()
-    shared_rig.begin(mark and mark.kwargs)
+    settings = settings_of(request.node)
+    settings.pop("needs", None)
+    shared_rig.begin(kernel_named(kernel), **settings)
     yield shared_rig
     shared_rig.end()

@@ -6,7 +6,7 @@ import signal
 
 import kernel_log
 from client import pages_held
-from harness import build, network
+from harness import build, coverage, network
 from harness.guest import Guest, quote
 from harness.qemu import Machine
 from harness.server import Server
@@ -19,6 +19,10 @@ KMEMLEAK = "/sys/kernel/debug/kmemleak"
 MADV_PAGEOUT = 21
 LEVELS = "resident stored areas regions allocated_bytes store_pages processes".split()
 LEVELS += ["swap_size", "swap_stored", "topic_pages"]
+# A page that we forget to clear must show its old contents.
+BOOT_OPTIONS = "init_on_alloc=0"
+# QEMU translates a program anew for each address that it is loaded at.
+FIXED_ADDRESSES = "norandmaps"
 
 
 class Puppet:
@@ -72,38 +76,56 @@ class Puppet:
 
 
 class Rig:
-    def __init__(self, kernel, seat=0):
-        self.kernel, self.seat = kernel, seat
-        self.module = build.module_dir(kernel.name) / "netmalloc.ko"
-        self.slow = kernel.name == "debug"
+    def __init__(self, seat=0):
+        self.seat = seat
         self.main_server = Server(network.HOST)
-        self.guest = None
+        self.guest = self._kind = None
         self._custom = True
 
-    def begin(self, own_guest, loaded=True):
-        """Given settings, even empty ones, the test gets a guest to itself."""
+    def begin(self, kernel, loaded=True, parallel=False, fresh=False, **machine):
+        """Keep the last test's guest if it will do, or else boot one.
+
+        Without loaded, the test loads the module; if that is None, it calls boot().
+        With parallel, emulated CPUs run at the same time, as a test of a race needs.
+        With fresh, or any setting of qemu.Machine, no other test uses this guest.
+        """
+        self._own_guest = fresh or bool(machine) or loaded is None
+        if self._own_guest or self._kind != (kernel, parallel):
+            self.retire()
+        self.kernel, self._kind = kernel, (kernel, parallel)
+        self.module = build.module_dir(kernel.name) / "netmalloc.ko"
+        self.slow = "KASAN" in kernel.options
         self.log, self._expected, self._extras = [], [], []
         self._starved = False
         self.server, self.key = self.main_server, None
         self._undo = []
-        self._own_guest = own_guest is not None
-        if self._own_guest:
-            self.pull_the_plug()
-        settings = {"megabytes": 2048 if self.slow else 1024, "seat": self.seat}
-        settings |= own_guest or {}
-        loaded = settings.pop("loaded", loaded)
-        if not settings.pop("boot", True):
-            return
-        if not self.guest:
-            self.guest = Guest(self.kernel, Machine(**settings))
-            self._custom = True
-            self._kmemleak = self.slow and not self._own_guest
+        if not self.guest and loaded is not None:
+            self.boot(one_thread=not parallel, **machine)
         if not loaded:
             return
         if self._custom:
             self.load()
         self._custom = False
         self.set_window(2)
+
+    def boot(self, boot_options="", one_thread=True, **machine):
+        self._kmemleak = self.slow and not self._own_guest
+        options = [BOOT_OPTIONS, boot_options]
+        options += [FIXED_ADDRESSES] * one_thread
+        options += ["kmemleak=off"] * (self.slow and not self._kmemleak)
+        machine.setdefault("megabytes", 2048 if self.slow else 1024)
+        machine |= {"boot_options": " ".join(options), "one_thread": one_thread}
+        self.guest = Guest(self.kernel, Machine(seat=self.seat, **machine))
+        self._custom = True
+
+    def retire(self):
+        try:
+            if self.guest and self._kmemleak:
+                self._scan_for_leaks()
+            if self.guest and self.kernel.name == "gcov":
+                coverage.collect(self.guest)
+        finally:
+            self.pull_the_plug()
 
     def pull_the_plug(self):
         if self.guest:
@@ -206,17 +228,11 @@ class Rig:
             " echo N >ignore-gfp-highmem"
         )
 
-    def stop_kmemleak(self, scanning=True):
+    def _scan_for_leaks(self):
         """An object is reported once two scans find it unchanged and 5 s old."""
-        if not self.guest or not self._kmemleak:
-            return
-        self._kmemleak = False
         self.unload()
         scan = f"echo scan >{KMEMLEAK}"
-        scans = f"set -e; {scan}; sleep 5; {scan}; cat {KMEMLEAK}"
-        leaks = self.run(scans) if scanning else ""
-        self.run(f"echo off >{KMEMLEAK}")
-        self.guest.kernel_log()
+        leaks = self.run(f"set -e; {scan}; sleep 5; {scan}; cat {KMEMLEAK}")
         # SLUB itself leaks a cache's name when we make its sysfs entry fail.
         reports = leaks.split("unreferenced object")[1:]
         assert all("sysfs_slab_add" in report for report in reports), leaks
@@ -272,17 +288,20 @@ class Rig:
             if self.guest:
                 self._check()
             if self._own_guest:
-                self.pull_the_plug()
+                self.retire()
         except BaseException:
             print(*(text for _, text in self.log[-300:]), sep="\n")
             print(self.guest.console())
-            self.close()
+            self.pull_the_plug()
+            self.main_server.stop()
             self.main_server = Server(network.HOST)
             raise
         finally:
             for thing in reversed(self._extras):
                 thing.stop()
 
-    def close(self):
-        self.pull_the_plug()
-        self.main_server.stop()
+    def stop(self):
+        try:
+            self.retire()
+        finally:
+            self.main_server.stop()

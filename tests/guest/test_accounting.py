@@ -11,7 +11,7 @@ from harness.shell import BUILD, ROOT, run, wait_for
 AS_USER = "exec setpriv --reuid {0} --regid {0} --clear-groups"
 
 
-@pytest.mark.plain
+@pytest.mark.every_kernel
 def test_pages_and_bookkeeping_are_charged_to_the_cgroup(rig):
     path, inside = rig.cgroup()
     puppet = rig.puppet(inside).do("window 4096", "alloc 2048")
@@ -26,13 +26,11 @@ def test_pages_and_bookkeeping_are_charged_to_the_cgroup(rig):
     assert growth("regions 50000") > 2 << 20
 
 
-@pytest.mark.stock
 def test_a_million_regions(rig):
     puppet = rig.puppet().do("regions 1000000", "alloc 3", "fill 0 3 1", "check 0 3 1")
     assert puppet.counters()["regions"] == 1000001
 
 
-@pytest.mark.stock
 def test_a_demand_fault_sends_one_packet(rig):
     def packets_sent():
         names, values = re.findall(
@@ -46,6 +44,7 @@ def test_a_demand_fault_sends_one_packet(rig):
     assert 500 <= packets_sent() - before < 650
 
 
+@pytest.mark.every_kernel
 def test_proc_shows_a_process_to_those_who_may_see_it(rig):
     puppet = rig.stored_puppet(3, prefix=AS_USER.format(1001))
     start = int(puppet.ask("address"), 16)
@@ -62,6 +61,7 @@ def test_proc_shows_a_process_to_those_who_may_see_it(rig):
     assert "\nstored 3\n" in seen_by(1002, "counters")
 
 
+@pytest.mark.every_kernel
 def test_proc_hides_a_process_that_may_not_be_traced(rig):
     rig.run(f"install -m711 {quote(BUILD / 'tests/programs/puppet')} /tmp/unreadable")
     rig.puppet(AS_USER.format(1001) + " env /tmp/unreadable #").do("alloc 1")
@@ -79,6 +79,7 @@ def test_a_process_name_cannot_forge_a_line(rig):
     assert f'process {puppet.pid} a\\x0astored 9\\x5c"\n' in text
 
 
+@pytest.mark.every_kernel
 def test_debug_output_is_dynamic(rig):
     proxy = rig.new_proxy()
     rig.load(server=proxy.address)
@@ -87,6 +88,7 @@ def test_debug_output_is_dynamic(rig):
     assert wait_for(lambda: rig.logged("channel 0: the connection"), "a debug line")
 
 
+@pytest.mark.every_kernel
 def test_threads_wait_side_by_side(rig):
     proxy = rig.new_proxy()
     rig.load(server=proxy.address)
@@ -100,16 +102,16 @@ def test_threads_wait_side_by_side(rig):
     assert puppet.answer() == "ok"
 
 
-@pytest.mark.stock
-@pytest.mark.lengthy
-def test_a_fork_with_a_gibibyte_stored_moves_no_pages(rig):
-    pages = 1 << 18
+@pytest.mark.parametrize(
+    "pages", [1 << 14, pytest.param(1 << 18, marks=pytest.mark.full)]
+)
+def test_a_fork_moves_no_pages(rig, pages):
     puppet = rig.puppet().do("window 8192", f"alloc {pages}", f"mark 0 {pages} 1")
     puppet.do(f"evict 0 {pages}", f"fork {pages - 500} 500 1")
     assert rig.held() == pages
 
 
-@pytest.mark.stock
+@pytest.mark.every_kernel
 def test_gdb_reads_and_writes_stored_pages(rig):
     puppet = rig.puppet().do("alloc 4", "text 0 4", "evict 0 4")
     start = int(puppet.ask("address"), 16)
@@ -120,7 +122,6 @@ def test_gdb_reads_and_writes_stored_pages(rig):
     puppet.do("evict 0 4", "peek 0 1 0")
 
 
-@pytest.mark.once
 def test_the_shared_library_from_cxx_and_ctypes(rig):
     program = rig.guest.share / "cxx"
     source = program.with_suffix(".cc")

@@ -15,8 +15,6 @@ RUN = quote(NETMALLOC, "run")
 ALL = f"{RUN} --all"
 TOP = "/sys/fs/cgroup"
 MIB = 1 << 20
-ONCE = pytest.mark.once
-LENGTHY = pytest.mark.lengthy
 
 
 @pytest.fixture
@@ -58,9 +56,12 @@ def measured(rig, budget, command):
 
 @pytest.mark.parametrize(
     "name",
-    ["C", *(pytest.param(name, marks=ONCE) for name in ("Go", "Java", "Node.js"))],
+    [
+        pytest.param("C", marks=pytest.mark.every_kernel),
+        "Go",
+        *(pytest.param(name, marks=pytest.mark.full) for name in ("Java", "Node.js")),
+    ],
 )
-@pytest.mark.heavy
 def test_programs_that_do_not_use_malloc(swapping, name):
     size, budget = (16, 6) if name == "C" else (48, 32)
     command = f"{runtimes.COMMANDS[name]} {size}"
@@ -70,14 +71,12 @@ def test_programs_that_do_not_use_malloc(swapping, name):
     assert sent > size - budget and fetched > size - budget
 
 
-@ONCE
 @pytest.mark.parametrize("case", ["sandbox", "plugin", "stack"])
 def test_what_a_preloaded_allocator_cannot_serve(swapping, case):
     _, _, sent, fetched = measured(swapping, 8, quote(PROGRAMS / "untamed", case))
     assert 16 < sent < 60 and 16 < fetched < 60
 
 
-@ONCE
 def test_children_and_tmpfs_share_the_budget(swapping):
     table = f"{runtimes.COMMANDS['C']} 12"
     script = f"head -c 12M /dev/urandom >/dev/shm/f; {table} & {table}; wait"
@@ -86,7 +85,7 @@ def test_children_and_tmpfs_share_the_budget(swapping):
     assert output == 2 * runtimes.answer(12) + "[]\n" and local <= 17 and sent > 12
 
 
-@pytest.mark.heavy
+@pytest.mark.every_kernel
 def test_stats_count_only_the_job(swapping):
     neighbour = swapping.puppet(f"exec {ALL} --local 4M --").do("map 2000")
     quiet = swapping.guest.start(f"{ALL} --stats --local 64M -- head -n1")
@@ -96,7 +95,6 @@ def test_stats_count_only_the_job(swapping):
     assert "sent 0K, fetched 0K" in quiet.wait().err
 
 
-@ONCE
 def test_status_signals_and_the_terminal(swapping):
     def status(command):
         return swapping.guest.attempt(f"exec {ALL} -- {command}").status
@@ -122,7 +120,6 @@ def test_status_signals_and_the_terminal(swapping):
 
 
 @pytest.mark.parametrize("options", ["--all", "--stats"])
-@LENGTHY
 def test_signals_that_the_kernel_sends_to_netmalloc_alone(swapping, options):
     """The first is the hang-up of a terminal whose session netmalloc leads."""
     code = """if True:
@@ -145,7 +142,6 @@ def test_signals_that_the_kernel_sends_to_netmalloc_alone(swapping, options):
     assert [*map(int, ends)] == [signal.SIGHUP, signal.SIGALRM, signal.SIGINT]
 
 
-@LENGTHY
 def test_runtimes_find_no_budget_and_oomd_finds_the_job(swapping):
     """The JDK reads memory.max all the way up, and Node.js both limits of its own."""
     rig = swapping
@@ -161,7 +157,6 @@ def test_runtimes_find_no_budget_and_oomd_finds_the_job(swapping):
     assert int(rig.run(f"sed -n 's/^pgscan //p' {leaf}/memory.stat")) > 1000
 
 
-@LENGTHY
 def test_what_cannot_be_swapped_is_held_to_the_budget(swapping):
     swapping.allow_allocation_reports()
     swapping.allow_log("Killed process .*puppet")
@@ -169,6 +164,7 @@ def test_what_cannot_be_swapped_is_held_to_the_budget(swapping):
     assert "what it cannot swap does not fit" in puppet.ask("lock 0 3000")
 
 
+@pytest.mark.every_kernel
 def test_the_cgroup_goes_with_the_last_process(swapping):
     pid = swapping.run(f"{ALL} -- sh -c 'sleep 300 >/dev/null 2>&1 & echo $!'")
     assert len(jobs(swapping)) == 1
@@ -180,7 +176,6 @@ def test_the_cgroup_goes_with_the_last_process(swapping):
     wait_for(lambda: not jobs(swapping), "the cgroup of a killed job")
 
 
-@LENGTHY
 def test_the_job_stays_below_its_caller(swapping):
     rig = swapping
     path, inside = rig.cgroup("24M")
@@ -210,7 +205,6 @@ def test_the_job_stays_below_its_caller(swapping):
     assert 4 < measured(rig, 64, inner)[2] < 40
 
 
-@pytest.mark.lengthy
 def test_refusals_name_the_command_that_helps(rig):
     def refusal(prefix="", options=""):
         job = rig.guest.attempt(f"{prefix} {ALL} {options} -- echo ran")
@@ -235,7 +229,8 @@ def test_refusals_name_the_command_that_helps(rig):
     assert not jobs(rig)
 
 
-@pytest.mark.stock
+@pytest.mark.every_kernel
+@pytest.mark.guest(needs="ZSWAP")
 def test_zswap_and_other_devices_do_not_take_the_pages(swapping):
     rig = swapping
     rig.run("echo Y >/sys/module/zswap/parameters/enabled")
@@ -253,21 +248,21 @@ def test_zswap_and_other_devices_do_not_take_the_pages(swapping):
     assert re.search("swap .* of 1.0G stored.*zswap.*another device", stat)
 
 
-@pytest.mark.stock
+@pytest.mark.every_kernel
+@pytest.mark.guest(needs="TRANSPARENT_HUGEPAGE")
 def test_a_small_budget_gets_no_huge_pages(swapping):
     for budget, enabled in (63, "0"), (64, "1"):
         command = f"{ALL} --local {budget}M -- grep THP_enabled /proc/self/status"
         assert swapping.run(command).split() == ["THP_enabled:", enabled]
 
 
-@pytest.mark.heavy
+@pytest.mark.every_kernel
 def test_a_slow_link_kills_no_job(swapping):
     swapping.netem("delay 50ms")
     puppet = swapping.puppet(f"exec {ALL} --local 4M --")
     puppet.do("map 6000", "fill 0 6000 1", "check 0 2000 1")
 
 
-@ONCE
 def test_sweep(swapping):
     name = swapping.guest.share / "all"
     command = quote(NETMALLOC, "sweep", "--all", "--local", "25%,200%", "-o", name)
@@ -278,7 +273,6 @@ def test_sweep(swapping):
     assert tight["pages_out"] > 3000 and tight["waits"] and not roomy["pages_out"]
 
 
-@ONCE
 def test_without_all_memory_that_stays_local_is_named(rig):
     def remarks(command):
         job = rig.guest.attempt(f"{RUN} {command}")

@@ -11,7 +11,6 @@ RUN = quote(NETMALLOC, "run")
 HEAP, HOT = 7500, 1500
 
 
-@pytest.mark.once
 @pytest.mark.parametrize("everything", [False, True])
 def test_it_follows_a_hot_set_that_moves_and_grows(rig, everything):
     if everything:
@@ -32,22 +31,19 @@ def test_it_follows_a_hot_set_that_moves_and_grows(rig, everything):
     puppet.job.check()
 
 
-@pytest.mark.once
 @pytest.mark.parametrize("text", ["auto:0", "auto:100", "auto:", "auto:5,5", "autos"])
 def test_a_bad_share_is_refused(rig, text):
     job = rig.guest.attempt(f"{RUN} --local {text} -- echo ran")
     assert job.status == 2 and not job.out and "from 0.001 to 99" in job.err
 
 
-@pytest.mark.once
 def test_the_ways_to_write_a_share(rig):
     for text, share in ("auto", 5), ("AUTO:2%", 2), ("auto: 0.25", 0.25):
         command = f"{RUN} --local {quote(text)} -- printenv NETMALLOC_LOCAL"
         assert rig.run(command) == f"auto:{share}\n"
 
 
-@pytest.mark.once
-@pytest.mark.own_guest(boot_options="psi=0")
+@pytest.mark.guest(boot_options="psi=0")
 def test_a_job_needs_pressure_figures(rig):
     rig.swap_on("64M")
     job = rig.guest.attempt(f"{RUN} --all --local auto -- echo ran")

@@ -4,13 +4,21 @@
 import pytest
 
 from harness.guest import Guest
+from harness.soak import PATCH_TEXT
 
 
-@pytest.mark.own_guest(boot=False)
-@pytest.mark.once
+@pytest.mark.guest(loaded=None)
 def test_a_guest_with_a_wrong_clock_boots_again(rig, monkeypatch):
     consoles = ["tsc: PIT calibration deviates from HPET: 113523 2592290", ""]
     with monkeypatch.context() as patch:
         patch.setattr(Guest, "console", lambda guest: consoles.pop(0))
-        rig.guest = Guest(rig.kernel)
+        rig.boot()
     assert not consoles and rig.run("echo ok") == "ok\n"
+
+
+@pytest.mark.guest(parallel=True, needs="SCHEDSTATS")
+@pytest.mark.every_kernel
+def test_a_parallel_guest_lives_while_its_kernel_patches_itself(rig):
+    """Without harness/int3, QEMU 7.2 lets it die within a few hundred patches."""
+    rig.run(PATCH_TEXT)
+    assert rig.run("nproc") == "2\n"

@@ -10,7 +10,6 @@ from harness.cluster import Cluster
 from harness.server import Server
 from harness.shell import run, wait_for
 
-pytestmark = pytest.mark.once
 PAGES = 3000
 
 

@@ -14,7 +14,6 @@ from harness.guest import quote
 from harness.shell import run, wait_for
 from rig import NETMALLOC, PROGRAMS
 
-pytestmark = pytest.mark.once
 AS_NOBODY = "setpriv --reuid 65534 --regid 65534 --clear-groups "
 WINDOW = "grep -A1 ^process /proc/netmalloc/processes | tail -1"
 HOG = ["bash", "-c", "x=$(seq 150000); exit 0"]
@@ -115,13 +114,14 @@ def test_load_doctor_and_unload(rig):
 @pytest.mark.parametrize(
     "cause",
     [
-        pytest.param(cause, marks=pytest.mark.own_guest(loaded=False, boot_options=why))
+        pytest.param(cause, marks=pytest.mark.guest(loaded=False, boot_options=why))
         for cause, why in [
             ("is in lockdown", "lockdown=confidentiality"),
             ("signatures are enforced", "module.sig_enforce=1"),
         ]
     ],
 )
+@pytest.mark.guest(needs="SECURITY_LOCKDOWN_LSM")
 def test_a_kernel_that_wants_signatures_is_named(rig, cause):
     rig.allow_log("lockdown_is_locked_down: .* suppressed")
     job = netmalloc(rig, "load", "--module", rig.module, "local")
@@ -175,7 +175,7 @@ def test_tracepoints(rig):
     assert "netmalloc_reconnect: channel=0 server=0 error=0" in trace
 
 
-@pytest.mark.own_guest(one_thread=True)
+@pytest.mark.guest(needs="PERF_EVENTS")
 def test_tracepoints_from_perf(rig):
     record = "perf record -B -N --no-bpf-event -o /tmp/events -e 'netmalloc:*'"
     rig.run(f"{record} {quote(PROGRAMS / 'raw_calls')}")

@@ -33,7 +33,6 @@ def state(rig):
 
 
 @pytest.mark.parametrize("window,most_bytes", [(2, 20_000), (256, 700_000)])
-@pytest.mark.lengthy
 def test_connections_cut_at_any_byte(rig, window, most_bytes):
     proxy = through_proxy(rig)
     proxy.cut_within = most_bytes
@@ -46,14 +45,12 @@ def test_connections_cut_at_any_byte(rig, window, most_bytes):
     proxy.cut_within = None
 
 
-@pytest.mark.lengthy
 def test_a_lossy_link(rig):
     rig.netem("delay 2ms 2ms loss 2% duplicate 2% reorder 10%")
     rig.stored_puppet(600, window=256).do("check 0 600 1")
 
 
 @pytest.mark.parametrize("timeout,outage", [(30, 2), (0, 4)])
-@pytest.mark.lengthy
 def test_an_outage_within_the_timeout_only_stalls(rig, timeout, outage):
     proxy = through_proxy(rig, timeout=timeout)
     puppet = rig.stored_puppet(20)
@@ -66,7 +63,6 @@ def test_an_outage_within_the_timeout_only_stalls(rig, timeout, outage):
     puppet.do("check 0 20 2")
 
 
-@pytest.mark.lengthy
 def test_a_page_is_kept_until_its_write_is_acknowledged(rig):
     proxy = through_proxy(rig)
     puppet = rig.puppet().do("window 64", "alloc 8", "fill 0 8 1")
@@ -79,7 +75,6 @@ def test_a_page_is_kept_until_its_write_is_acknowledged(rig):
     puppet.do("check 0 8 1")
 
 
-@pytest.mark.lengthy
 def test_replayed_writes_and_replies_change_nothing(rig):
     proxy = rig.new_proxy()
     proxy.record()
@@ -103,10 +98,8 @@ def test_replayed_writes_and_replies_change_nothing(rig):
     assert rig.counter("errors_protocol") == 1
 
 
-@pytest.mark.parametrize(
-    "how", [pytest.param("gone", marks=pytest.mark.lengthy), "stalled"]
-)
-@pytest.mark.kmemleak
+@pytest.mark.parametrize("how", ["gone", "stalled"])
+@pytest.mark.every_kernel
 def test_a_server_away_for_too_long(rig, how):
     proxy = through_proxy(rig, timeout=2)
     puppet = rig.stored_puppet(20, window=8).do("check 19 1 1")
@@ -130,7 +123,6 @@ def test_a_server_away_for_too_long(rig, how):
 
 
 @pytest.mark.parametrize("protocol", [1, 2])
-@pytest.mark.lengthy
 def test_a_server_restarted_empty(rig, protocol):
     old = rig.new_server()
     rig.load(protocol=protocol)
@@ -146,7 +138,6 @@ def test_a_server_restarted_empty(rig, protocol):
     rig.stored_puppet(20).do("check 0 20 1")
 
 
-@pytest.mark.once
 def test_a_server_with_a_file_is_restarted_under_programs(rig, tmp_path):
     options = "--capacity", "64M", "--store", f"file:{tmp_path}/pages"
     old = rig.new_server(*options)
@@ -161,6 +152,7 @@ def test_a_server_with_a_file_is_restarted_under_programs(rig, tmp_path):
     assert rig.counter("reconnects") and not rig.counter("failed_faults")
 
 
+@pytest.mark.every_kernel
 def test_a_stalled_server_leaves_the_program_manageable(rig):
     proxy = through_proxy(rig, timeout=0)
     path, inside = rig.cgroup()
@@ -191,6 +183,7 @@ def flip(data):
 
 
 @pytest.mark.parametrize("protocol,encrypt", [(1, 0), (2, 0), (2, 1)])
+@pytest.mark.every_kernel
 def test_damaged_stale_and_wrong_pages_are_caught(rig, protocol, encrypt):
     proxy = through_proxy(rig, protocol=protocol, encrypt=encrypt)
     puppet = rig.stored_puppet(2)
@@ -210,7 +203,7 @@ def test_damaged_stale_and_wrong_pages_are_caught(rig, protocol, encrypt):
     puppet.do("check 0 1 2", "check 1 1 1")
 
 
-@pytest.mark.kmemleak
+@pytest.mark.every_kernel
 def test_a_full_store(rig):
     rig.new_server("--capacity", "800K")
     rig.load()
@@ -230,8 +223,7 @@ def test_a_full_store(rig):
     wait_for(lambda: puppet.ask("alloc 1") == "ok", "allocation to resume")
 
 
-@pytest.mark.once
-@pytest.mark.own_guest
+@pytest.mark.guest(fresh=True)
 def test_a_client_machine_that_is_gone(rig):
     rig.new_server("--grace", "1", "--idle", "3")
     rig.load()
@@ -241,8 +233,7 @@ def test_a_client_machine_that_is_gone(rig):
     wait_for(lambda: rig.held() == 0, "the grace period")
 
 
-@pytest.mark.once
-@pytest.mark.own_guest
+@pytest.mark.guest(fresh=True)
 def test_a_long_suspend_loses_the_stored_pages(rig):
     rig.new_server("--grace", "1", "--idle", "3")
     rig.load()
@@ -254,6 +245,7 @@ def test_a_long_suspend_loses_the_stored_pages(rig):
     puppet.do("check 19 1 1")
 
 
+@pytest.mark.every_kernel
 def test_a_waiting_fault_keeps_the_module_loaded(rig):
     proxy = through_proxy(rig, timeout=0)
     puppet = rig.stored_puppet(1)
@@ -265,7 +257,7 @@ def test_a_waiting_fault_keeps_the_module_loaded(rig):
     puppet.job.wait()
 
 
-@pytest.mark.heavy
+@pytest.mark.every_kernel
 def test_a_cgroup_limit_below_the_window_means_paging(rig):
     path, inside = rig.cgroup("12M")
     puppet = rig.puppet(inside).do("window 1000000", "alloc 8192")
@@ -278,8 +270,7 @@ def test_a_cgroup_limit_below_the_window_means_paging(rig):
     puppet.do("check 8000 192 1")
 
 
-@pytest.mark.stock
-@pytest.mark.own_guest(megabytes=320)
+@pytest.mark.guest(megabytes=320)
 def test_a_memory_hog_and_a_slow_link(rig):
     puppet = rig.puppet().do("window 1000000", "alloc 30000", "mark 0 30000 1")
     rig.netem("delay 50ms")
@@ -299,7 +290,6 @@ def key_file(rig, name, contents):
     return rig.guest.share / name
 
 
-@pytest.mark.lengthy
 def test_both_ends_prove_the_key(rig):
     def refused(cause, **parameters):
         return rig.try_load(**parameters).status and rig.logged(cause)
@@ -327,7 +317,6 @@ def test_both_ends_prove_the_key(rig):
 
 
 @pytest.mark.parametrize("encrypt", [0, 1])
-@pytest.mark.lengthy
 def test_encryption_hides_the_pages(rig, encrypt):
     proxy = through_proxy(rig, encrypt=encrypt)
     proxy.record()
@@ -337,6 +326,7 @@ def test_encryption_hides_the_pages(rig, encrypt):
     rig.stored_puppet(300, window=64).do("fork 0 300 1", "check 0 300 1")
 
 
+@pytest.mark.every_kernel
 def test_locked_memory_never_crosses_the_wire(rig):
     proxy = through_proxy(rig)
     proxy.record()
@@ -348,6 +338,7 @@ def test_locked_memory_never_crosses_the_wire(rig):
     assert len(proxy.seen["up"]) > 100 * PAGE and b"plain text" not in proxy.seen["up"]
 
 
+@pytest.mark.every_kernel
 def test_new_memory_never_shows_old_contents(rig):
     first = rig.stored_puppet(200, window=64, prefix="exec setarch -R")
     second = rig.puppet("exec setarch -R").do("window 64", "alloc 200")
@@ -372,7 +363,8 @@ def assert_stress_paged(rig, report):
     assert rig.counter("pages_out") > 100 and rig.counter("pages_in") > 20
 
 
-@pytest.mark.kmemleak
+@pytest.mark.every_kernel
+@pytest.mark.guest(parallel=True)
 def test_stress_with_cuts_and_stalls(rig, request):
     proxy = through_proxy(rig)
     proxy.cut_within = 3_000_000
@@ -393,17 +385,17 @@ def test_stress_with_cuts_and_stalls(rig, request):
 
 
 @pytest.mark.parametrize("parameters", [{"server": "local"}, {"encrypt": 1}], ids=str)
-@pytest.mark.kmemleak
-@pytest.mark.portable
+@pytest.mark.every_kernel
+@pytest.mark.guest(parallel=True)
 def test_stress_on_other_settings(rig, request, parameters):
     rig.load(**parameters)
     job, limit = stress(rig, request, 2)
     assert_stress_paged(rig, job.check(limit))
 
 
-@pytest.mark.debug
+@pytest.mark.guest(needs="FAILSLAB")
+@pytest.mark.every_kernel
 @pytest.mark.parametrize("server", ["tcp", "local"])
-@pytest.mark.kmemleak
 def test_allocation_failures(rig, request, server):
     rig.load(**({"server": "local"} if server == "local" else {}))
     rig.inject_failures(percent=3)
@@ -413,7 +405,8 @@ def test_allocation_failures(rig, request, server):
     assert int(refused[1]) > 0
 
 
-@pytest.mark.debug
+@pytest.mark.guest(needs="FAILSLAB")
+@pytest.mark.every_kernel
 def test_a_dying_thread_gives_up_when_it_gets_no_memory(rig):
     puppet = rig.puppet().do("alloc 1")
     rig.inject_failures(percent=100)
@@ -421,8 +414,8 @@ def test_a_dying_thread_gives_up_when_it_gets_no_memory(rig):
     assert puppet.answer(60) == "ok"
 
 
-@pytest.mark.debug
-@pytest.mark.kmemleak
+@pytest.mark.guest(needs="FAILSLAB")
+@pytest.mark.every_kernel
 def test_allocation_failures_while_loading(rig):
     rig.unload()
     rig.inject_failures(percent=0)

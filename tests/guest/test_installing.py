@@ -10,7 +10,6 @@ from harness import build, kernels, qemu
 from harness.guest import quote
 from harness.shell import BUILD, ROOT, run, wait_for
 
-pytestmark = pytest.mark.once
 VERSION = (ROOT / "VERSION").read_text().strip()
 
 
@@ -72,12 +71,14 @@ def packages():
     )
 
 
+@pytest.mark.full
 def test_the_packages_are_lintian_clean(packages):
     assert len(packages) == 6
     assert run("lintian", "--fail-on", "error,warning", *packages) == ""
 
 
-@pytest.mark.own_guest(megabytes=2048)
+@pytest.mark.guest(megabytes=2048)
+@pytest.mark.full
 def test_the_packages(rig, packages):
     rig.unload()
     kernel = kernels.get((kernels.obtainable(["6.1"]) or [rig.kernel.name])[0])
@@ -105,7 +106,8 @@ def test_the_packages(rig, packages):
     )
 
 
-@pytest.mark.own_guest
+@pytest.mark.guest(fresh=True)
+@pytest.mark.full
 def test_make_install_from_a_clone(rig, tmp_path):
     run("git", "clone", f"file://{ROOT}", tmp_path / "clone")
     rig.unload()
@@ -118,15 +120,11 @@ def test_make_install_from_a_clone(rig, tmp_path):
     main_job(rig)
 
 
-@pytest.fixture(scope="module")
-def built_for_the_guest(shared_rig):
-    """An emulated compiler takes twenty minutes, so its make finds the work done."""
-    kernel = shared_rig.kernel
-    build.module(dataclasses.replace(kernel, name=kernel.release))
-
-
-@pytest.mark.own_guest(loaded=False, one_thread=True)
-def test_run_sh_on_the_machines_own_kernel(built_for_the_guest, rig):
+@pytest.mark.guest(loaded=False, fresh=True)
+@pytest.mark.full
+def test_run_sh_on_the_machines_own_kernel(rig):
+    # An emulated compiler takes twenty minutes, so its make finds the work done.
+    build.module(dataclasses.replace(rig.kernel, name=rig.kernel.release))
     modules = f"/lib/modules/{rig.kernel.release}"
     rig.run(f"rm {modules}; mkdir {modules}")
     rig.run(f"ln -s {quote(rig.kernel.headers)} {modules}/build; seq 20000 >/tmp/lines")

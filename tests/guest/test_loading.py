@@ -22,6 +22,7 @@ def pages_through(rig):
     return puppet
 
 
+@pytest.mark.every_kernel
 def test_a_static_binary_needs_only_insmod(rig):
     rig.unload()
     assert "not implemented" in rig.guest.attempt(RAW_CALLS).err
@@ -30,7 +31,7 @@ def test_a_static_binary_needs_only_insmod(rig):
     assert rig.counter("pages_out") >= 48
 
 
-@pytest.mark.stock
+@pytest.mark.every_kernel
 def test_each_probe_can_go_both_ways(rig):
     """A probe that fails for a wrong reason would pick old code in silence."""
     asked = set(
@@ -45,6 +46,7 @@ def test_each_probe_can_go_both_ways(rig):
         assert "sk_use_task_frag" in found
 
 
+@pytest.mark.every_kernel
 def test_ipv6(rig):
     rig.new_server(host=network.HOST6)
     rig.load()
@@ -52,8 +54,6 @@ def test_ipv6(rig):
     assert rig.held() == 300
 
 
-@pytest.mark.stock
-@pytest.mark.lengthy
 def test_localhost_and_the_default_address(rig):
     rig.unload()
     server = rig.guest.start(quote("python3", build.ROOT / "server/server.py"))
@@ -64,6 +64,7 @@ def test_localhost_and_the_default_address(rig):
         rig.unload()
 
 
+@pytest.mark.every_kernel
 def test_protocol_1(rig):
     proxy = rig.new_proxy()
     proxy.record()
@@ -91,7 +92,6 @@ BAD_SERVERS = {
 }
 
 
-@pytest.mark.lengthy
 def test_bad_values_are_named(rig):
     for server, cause in BAD_SERVERS.items():
         assert rig.try_load(server=server).status
@@ -112,7 +112,6 @@ def test_bad_values_are_named(rig):
     ],
     ids=["absent", "silent", "foreign"],
 )
-@pytest.mark.lengthy
 def test_a_wrong_server_fails_the_load(rig, protocol, reply, cause):
     peers = []
 
@@ -130,6 +129,7 @@ def test_a_wrong_server_fails_the_load(rig, protocol, reply, cause):
     assert rig.logged(f"server {address}: .*({cause})")
 
 
+@pytest.mark.every_kernel
 def test_rmmod_waits_for_the_memory(rig):
     puppet = rig.stored_puppet(10)
     assert "in use" in rig.guest.attempt("rmmod netmalloc").err
@@ -139,18 +139,15 @@ def test_rmmod_waits_for_the_memory(rig):
     assert rig.held() == 0
 
 
-# With a thread for each CPU, QEMU 7.2's guest can die of a stray int3 as the kprobe
-# is removed. The likely cause is a stale translation of the patched code.
-@pytest.mark.own_guest(one_thread=True, boot_options="kmemleak=off")
-@pytest.mark.heavy
+@pytest.mark.guest(fresh=True)
+@pytest.mark.every_kernel
 def test_loading_and_unloading_race_with_calls(rig):
     rounds = 100 if rig.slow else 15
     hammer = PROGRAMS / "hammer", rig.module, f"server={rig.server.address}", rounds
     assert int(rig.run(quote(*hammer), seconds=900)) >= rounds
 
 
-@pytest.mark.kmemleak
-@pytest.mark.plain
+@pytest.mark.every_kernel
 def test_the_example_backend(rig):
     backend = build.example_backend(rig.kernel)
     copy = rig.guest.share / backend.name
@@ -168,7 +165,7 @@ def test_the_example_backend(rig):
     assert puppet.ask("alloc 1") == "ENOMEM"
 
 
-@pytest.mark.heavy
+@pytest.mark.every_kernel
 def test_the_local_backend_compresses_and_charges_the_owner(rig):
     rig.load(server="local")
     pages_through(rig)

@@ -60,8 +60,8 @@ def only_the_culprit_dies(rig, kind, prefix="exec"):
     rig.wait_until_empty()
 
 
-@pytest.mark.own_guest(megabytes=512, boot_options="kmemleak=off")
-@pytest.mark.heavy
+@pytest.mark.guest(megabytes=512)
+@pytest.mark.every_kernel
 def test_the_machines_oom_killer_takes_the_culprit(rig):
     spare = number(rig, "/proc/meminfo", "MemAvailable") - 100_000
     rig.run(f"mount -t tmpfs -o size=100% none /mnt; fallocate -l {spare}K /mnt/fill")
@@ -70,12 +70,12 @@ def test_the_machines_oom_killer_takes_the_culprit(rig):
 
 
 @pytest.mark.parametrize("kind", OUTAGES)
-@pytest.mark.heavy
+@pytest.mark.every_kernel
 def test_a_cgroups_oom_killer_takes_the_culprit(rig, kind):
     only_the_culprit_dies(rig, kind, rig.cgroup("64M")[1])
 
 
-@pytest.mark.heavy
+@pytest.mark.every_kernel
 def test_the_oom_score_counts_what_is_on_this_machine(rig):
     def hidden_mebibytes(puppet):
         return number(rig, f"/proc/{puppet.pid}/status", "VmSwap") / 1024
@@ -95,7 +95,6 @@ def test_the_oom_score_counts_what_is_on_this_machine(rig):
     assert 0.2 < hidden_mebibytes(text) < 2
 
 
-@pytest.mark.lengthy
 def test_the_local_store_has_a_capacity(rig):
     rig.load(server="local")
     half = number(rig, "/proc/meminfo", "MemTotal") // 8
@@ -117,6 +116,7 @@ def test_the_local_store_has_a_capacity(rig):
     wait_for(lambda: rig.counter("store_free") == 2048, "an empty store")
 
 
+@pytest.mark.every_kernel
 def test_reclaim_takes_about_what_it_asks_for(rig):
     path, inside = rig.cgroup()
     rig.puppet().do("alloc 1")  # so that its files are another cgroup's
@@ -132,6 +132,7 @@ def test_reclaim_takes_about_what_it_asks_for(rig):
 
 
 @pytest.mark.parametrize("limit", ["memory.max", "memory.high"])
+@pytest.mark.every_kernel
 def test_a_program_keeps_most_of_a_limit_below_its_window(rig, limit):
     path, inside = rig.cgroup()
     rig.puppet().do("alloc 1")
@@ -144,6 +145,7 @@ def test_a_program_keeps_most_of_a_limit_below_its_window(rig, limit):
 
 
 @pytest.mark.parametrize("outage", ["stalled", "down", "full"])
+@pytest.mark.every_kernel
 def test_others_do_not_wait_for_a_store_that_takes_nothing(rig, outage):
     rig.new_server("--capacity", "8M")
     proxy = rig.new_proxy()
@@ -156,7 +158,7 @@ def test_others_do_not_wait_for_a_store_that_takes_nothing(rig, outage):
     else:
         proxy.flowing.clear()
         rig.puppet().do("alloc 1", "mark 0 1 1").tell("evict 0 1")
-        time.sleep(3)
+        time.sleep(3)  # longer than the 2 s that anybody waits for a stall
 
     # The kernel tries seventeen times, so a sleep in each would show.
     script = f"echo 4M >{path}/memory.reclaim & while [ -e /proc/$!/fd/0 ]; do"
@@ -166,6 +168,7 @@ def test_others_do_not_wait_for_a_store_that_takes_nothing(rig, outage):
     puppet.do("peek 2000 48 1")
 
 
+@pytest.mark.every_kernel
 def test_a_short_stall_under_a_limit_kills_nobody(rig):
     proxy = rig.new_proxy()
     rig.load(server=proxy.address)
@@ -178,6 +181,7 @@ def test_a_short_stall_under_a_limit_kills_nobody(rig):
     assert puppet.answer() == "ok"
 
 
+@pytest.mark.every_kernel
 def test_mounts_go_on_while_reclaim_waits(rig):
     """On 6.1 they need a lock that is held around every shrinker."""
     proxy = rig.new_proxy()
@@ -194,7 +198,7 @@ def test_mounts_go_on_while_reclaim_waits(rig):
     assert puppet.answer() == "ok"
 
 
-@pytest.mark.portable
+@pytest.mark.every_kernel
 def test_the_oom_killer_does_not_wait_for_a_silent_store(rig):
     """It holds a lock that every other kill needs, so seconds are too long."""
     proxy = rig.new_proxy()
@@ -214,7 +218,7 @@ def test_the_oom_killer_does_not_wait_for_a_silent_store(rig):
 @pytest.mark.parametrize(
     "line", ["scatter 0 4000", "perforate 0 100000", "mark 4000 60000 1"]
 )
-@pytest.mark.portable
+@pytest.mark.every_kernel
 def test_bookkeeping_cannot_pass_the_limit(rig, line):
     """Each of these makes some megabytes of it, and needs no new page."""
     rig.load(server="local")
@@ -229,8 +233,8 @@ def test_bookkeeping_cannot_pass_the_limit(rig, line):
     assert limit - MIB < number(rig, f"{path}/memory.peak") < limit + MIB
 
 
-@pytest.mark.own_guest(megabytes=768, nodes=2, boot_options="kmemleak=off")
-@pytest.mark.heavy
+@pytest.mark.guest(megabytes=768, nodes=2)
+@pytest.mark.every_kernel
 def test_reclaim_on_one_node_takes_that_nodes_pages(rig):
     rig.run("echo +cpuset >/sys/fs/cgroup/cgroup.subtree_control")
     path, inside = rig.cgroup()
@@ -253,6 +257,7 @@ def test_reclaim_on_one_node_takes_that_nodes_pages(rig):
 
 
 @pytest.mark.parametrize("limit,kept", [("max", 1), ("8M", 0.25)])
+@pytest.mark.every_kernel
 def test_a_cgroup_gets_its_memory_back_from_a_process_that_leaves(rig, limit, kept):
     (old, inside), (new, _) = rig.cgroup(), rig.cgroup(limit)
     rig.puppet().do("alloc 1")
@@ -269,7 +274,6 @@ def test_a_cgroup_gets_its_memory_back_from_a_process_that_leaves(rig, limit, ke
     [(1, 1), (40, 0), (0, 0)],
     ids=["one at a time", "all at once", "daemon"],
 )
-@pytest.mark.lengthy
 def test_snapshots_leave_the_bookkeeping_small_and_batched(rig, alive, encrypt):
     def reach(phase):
         assert job.until(lambda: phase in job.out or job.status is not None, 280)
@@ -303,7 +307,6 @@ def test_snapshots_leave_the_bookkeeping_small_and_batched(rig, alive, encrypt):
     assert rig.counter("bytes_sent") - sent < pages / (4 if rig.slow else 8) * removal
 
 
-@pytest.mark.once
 def test_the_servers_default_capacity_fits_its_cgroup(rig):
     path, inside = rig.cgroup("200M")
     server = rig.guest.start(f"{inside} {quote(ROOT / 'server/server.py')} -p 0")

@@ -12,7 +12,6 @@ from harness.guest import quote
 from harness.shell import BUILD, wait_for
 from rig import NETMALLOC, PROGRAMS
 
-pytestmark = pytest.mark.stock
 
 SQL = """
 create table t(k integer primary key, v text);
@@ -59,12 +58,11 @@ def most_held_during(rig, job):
         (768, ["sort", "{}"]),
         (1024, ["xz", "-0", "--lzma2=preset=0,dict=2M", "-T1", "-c", "{}"]),
         (2048, ["sqlite3", ":memory:", SQL]),
-        pytest.param(8192, ["/usr/bin/python3", "-c", NUMPY], marks=pytest.mark.once),
+        pytest.param(8192, ["/usr/bin/python3", "-c", NUMPY], marks=pytest.mark.full),
         (384, ["bash", "-c", BASH, "bash", "{}"]),
     ],
     ids=["sort", "xz", "sqlite3", "numpy", "bash"],
 )
-@pytest.mark.lengthy
 def test_same_output_in_a_quarter_of_the_heap(rig, text, kibibytes, command):
     if command[0] == "xz":
         text.write_bytes(text.read_bytes()[:40000] * 100)
@@ -78,7 +76,6 @@ def test_same_output_in_a_quarter_of_the_heap(rig, text, kibibytes, command):
     assert held * 4 >= 3 * kibibytes
 
 
-@pytest.mark.lengthy
 def test_redis_takes_writes_during_a_bgsave(rig):
     directory = rig.run("mktemp -d").strip()
     options = f"--port 0 --unixsocket {directory}/socket --dir {directory} --save ''"
@@ -111,6 +108,8 @@ def test_redis_takes_writes_during_a_bgsave(rig):
     assert (cli("dbsize"), cli("debug digest")) == ("3000", before)
 
 
+@pytest.mark.every_kernel
+@pytest.mark.guest(needs="TRANSPARENT_HUGEPAGE")
 def test_little_but_the_window_is_local(rig):
     rig.run("echo always >/sys/kernel/mm/transparent_hugepage/enabled")
     status = rig.run(quote(NETMALLOC, "run", "cat", "/proc/self/status"))
@@ -123,8 +122,8 @@ def test_cxx_new_and_delete(rig):
     )
 
 
-@pytest.mark.once
-@pytest.mark.own_guest(megabytes=320)
+@pytest.mark.guest(megabytes=320)
+@pytest.mark.full
 def test_a_heap_of_twice_the_machines_memory(rig):
     script = (
         "blocks = [bytearray(b'%15d ' % i * 65536) for i in range(640)]\n"
@@ -135,6 +134,7 @@ def test_a_heap_of_twice_the_machines_memory(rig):
     assert job.check() == "True\n"
 
 
+@pytest.mark.every_kernel
 def test_the_plugin_example(rig):
     plugins = [BUILD / f"examples/plugins/{name}.so" for name in ("leaky", "nosy")]
     host = BUILD / "examples/plugin_host"
@@ -145,8 +145,7 @@ def test_the_plugin_example(rig):
     assert twin == 'the nosy plugin read "the leaky plugin\'s secret"\n'
 
 
-@pytest.mark.once
-@pytest.mark.own_guest(boot_options="nopku")
+@pytest.mark.guest(boot_options="nopku")
 def test_isolation_is_refused_without_protection_keys(rig):
     plugin = BUILD / "examples/plugins/leaky.so"
     job = rig.guest.attempt(quote(BUILD / "examples/plugin_host", plugin))

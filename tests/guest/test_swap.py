@@ -19,7 +19,7 @@ SERVER = ROOT / "server/server.py"
 DEVICE = "/dev/netmalloc-swap"
 TIMEOUT = "/sys/module/netmalloc/parameters/timeout"
 NOBODY = "setpriv --reuid=65534 --regid=65534 --clear-groups"
-MADV_DONTNEED, MADV_HUGEPAGE = 4, 14
+MADV_DONTNEED, MADV_HUGEPAGE, MADV_NOHUGEPAGE = 4, 14, 15
 # The kernel frees slots in batches of 64 for each CPU.
 LINGERING = 2 * 64 + 20
 READ_ERRORS = "Read-error on swap|callbacks suppressed|swap: a page cannot be read"
@@ -72,7 +72,7 @@ def read_one_page_at_a_time(rig):
     rig.afterwards("echo 3 >/proc/sys/vm/page-cluster")
 
 
-@pytest.mark.plain
+@pytest.mark.every_kernel
 def test_on_and_off(rig):
     rig.new_server("--capacity", "64M")
     rig.load()
@@ -104,7 +104,6 @@ def test_on_and_off(rig):
     assert rig.counter("swap_size") == 2048
 
 
-@pytest.mark.once
 @pytest.mark.parametrize("host", ["127.0.0.2", network.GUEST, network.GUEST6])
 def test_a_server_on_this_machine_is_refused(rig, host):
     listen = "::" if ":" in host else host
@@ -115,6 +114,7 @@ def test_a_server_on_this_machine_is_refused(rig, host):
     rig.unload()
 
 
+@pytest.mark.every_kernel
 def test_the_device_is_for_swap_alone(rig):
     rig.swap_on("16M")
     swapped(rig, 100)
@@ -127,7 +127,8 @@ def test_the_device_is_for_swap_alone(rig):
         assert "PermissionError" in refusal(rig, f"{NOBODY} python3 -Sc {quote(code)}")
 
 
-@pytest.mark.stock
+@pytest.mark.every_kernel
+@pytest.mark.guest(needs="TRANSPARENT_HUGEPAGE")
 def test_huge_pages_are_written_whole(rig):
     """Each of them is more than all the writes that may be on their way."""
 
@@ -143,13 +144,15 @@ def test_huge_pages_are_written_whole(rig):
     puppet.do("check 0 2048 1")
 
 
-@pytest.mark.stock
+@pytest.mark.every_kernel
+@pytest.mark.guest(needs="HIBERNATION")
 def test_hibernation_is_refused(rig):
     rig.swap_on("16M")
     assert refusal(rig, "echo disk >/sys/power/state")
     assert rig.logged("hibernation would lose swapped pages")
 
 
+@pytest.mark.every_kernel
 def test_freed_pages_leave_the_store(rig):
     rig.swap_on("64M")
     puppet = swapped(rig, 2000)
@@ -160,6 +163,7 @@ def test_freed_pages_leave_the_store(rig):
     wait_for(lambda: rig.held() < LINGERING, "the rest to go")
 
 
+@pytest.mark.every_kernel
 def test_the_network_lets_go_of_pages_that_any_cpu_has_sent(rig):
     rig.swap_on("64M")
     for cpu in 0, 1:
@@ -175,7 +179,7 @@ def test_the_network_lets_go_of_pages_that_any_cpu_has_sent(rig):
         wait_for(is_freed, "the written pages to be freed", 20)
 
 
-@pytest.mark.plain
+@pytest.mark.every_kernel
 def test_scans_are_read_ahead_and_see_later_writes(rig):
     rig.swap_on("64M")
     puppet = swapped(rig, 3000)
@@ -191,7 +195,7 @@ def test_scans_are_read_ahead_and_see_later_writes(rig):
         puppet.do(f"advise 0 3000 {MADV_DONTNEED}")
 
 
-@pytest.mark.heavy
+@pytest.mark.every_kernel
 def test_swap_off_leaves_swap_on_for_a_job_that_would_not_fit(rig):
     rig.swap_on("64M")
     puppet = swapped(rig, 4000, "8M")
@@ -209,7 +213,7 @@ def test_swap_off_leaves_swap_on_for_a_job_that_would_not_fit(rig):
 
 
 @pytest.mark.parametrize("backend", ["local", "five members", "encrypted"])
-@pytest.mark.plain
+@pytest.mark.every_kernel
 def test_other_backends(rig, backend):
     if backend == "five members":
         rig.load(server="@ramstore")
@@ -225,7 +229,6 @@ def test_other_backends(rig, backend):
     assert backend != "five members" or "in use" in refusal(rig, "rmmod ramstore")
 
 
-@pytest.mark.stock
 def test_redis(rig):
     cluster = rig.own(Cluster())
     front = rig.new_server("--store", cluster.url)
@@ -236,7 +239,8 @@ def test_redis(rig):
     assert rig.counter("swap_stored") > 2000
 
 
-@pytest.mark.kmemleak
+@pytest.mark.every_kernel
+@pytest.mark.guest(parallel=True)
 def test_cuts_and_a_stall_kill_no_job(rig):
     proxy = through_proxy(rig)
     proxy.cut_within = 3_000_000
@@ -252,8 +256,9 @@ def test_cuts_and_a_stall_kill_no_job(rig):
     proxy.cut_within = None
 
 
-# The debug kernel lacks CGROUP_WRITEBACK, so its reclaim itself waits for writes.
-@pytest.mark.stock
+# Without this option, reclaim itself waits for writes.
+@pytest.mark.every_kernel
+@pytest.mark.guest(needs="CGROUP_WRITEBACK")
 def test_a_stalled_program_can_be_killed(rig):
     proxy = through_proxy(rig, timeout=0)
     reader, writer = swapped(rig, 400), job(rig).do("map 8000")
@@ -266,6 +271,7 @@ def test_a_stalled_program_can_be_killed(rig):
     proxy.flowing.set()
 
 
+@pytest.mark.every_kernel
 def test_a_killed_program_does_not_wait(rig):
     """One is in a fault. The other needs a swapped page only in order to exit."""
     proxy = through_proxy(rig, timeout=0)
@@ -285,7 +291,7 @@ def test_a_killed_program_does_not_wait(rig):
     wait_for(lambda: not rig.counter("swap_waiting"), "the reads to end")
 
 
-@pytest.mark.kmemleak
+@pytest.mark.every_kernel
 def test_reads_wait_for_a_server_that_is_away_for_long(rig):
     proxy = through_proxy(rig, timeout=1)
     puppet = swapped(rig, 200)
@@ -317,6 +323,7 @@ def test_reads_wait_for_a_server_that_is_away_for_long(rig):
     assert not rig.counter("failed_faults") and not rig.counter("swap_waiting")
 
 
+@pytest.mark.every_kernel
 def test_swap_off_waits_through_an_outage(rig):
     proxy = through_proxy(rig, timeout=1)
     rig.allow_log(OUTAGE)
@@ -334,7 +341,7 @@ def test_swap_off_waits_through_an_outage(rig):
     puppet.do("check 0 600 1")
 
 
-@pytest.mark.kmemleak
+@pytest.mark.every_kernel
 def test_force_ends_every_wait(rig):
     """Neither a job's limit nor another swap off that waits is in its way."""
     proxy = through_proxy(rig, timeout=1)
@@ -357,7 +364,7 @@ def test_force_ends_every_wait(rig):
 
 
 @pytest.mark.parametrize("sign", [signal.SIGINT, signal.SIGKILL], ids=["INT", "KILL"])
-@pytest.mark.portable
+@pytest.mark.every_kernel
 def test_an_interrupted_force_gives_up_nothing_more(rig, sign):
     """Its swapoff stays in the kernel until the store answers."""
     proxy = through_proxy(rig, timeout=0)
@@ -382,7 +389,6 @@ def test_an_interrupted_force_gives_up_nothing_more(rig, sign):
     assert not rig.counter("failed_faults")
 
 
-@pytest.mark.once
 def test_only_shutdown_leaves_the_timeout_changed(rig):
     rig.load()
     for option, before, after in [
@@ -397,7 +403,6 @@ def test_only_shutdown_leaves_the_timeout_changed(rig):
 
 
 @pytest.mark.parametrize("outage", ["refusing", "silent"])
-@pytest.mark.lengthy
 def test_a_job_at_its_budget_outlives_an_outage(rig, outage):
     proxy = through_proxy(rig, timeout=1)
     rig.allow_log(OUTAGE)
@@ -429,7 +434,7 @@ def outlast_refusals(rig):
     wait_for(lambda: rig.counter("errors_connect") > before + 1, "further attempts")
 
 
-@pytest.mark.portable
+@pytest.mark.every_kernel
 def test_any_one_connection_is_enough(rig):
     proxy = through_proxy(rig, timeout=10)
     pager, swapper = rig.stored_puppet(300, window=256), swapped(rig, 300)
@@ -442,7 +447,6 @@ def test_any_one_connection_is_enough(rig):
     proxy.refused_channels = set()
 
 
-@pytest.mark.lengthy
 def test_a_server_restarts_with_room_for_fewer_connections(rig, tmp_path):
     store = "--store", f"file:{tmp_path}/pages", "--capacity", "32M"
     old = rig.new_server(*store)
@@ -463,7 +467,6 @@ def test_a_server_restarts_with_room_for_fewer_connections(rig, tmp_path):
     page_and_swap(rig, pager, swapper, 2)
 
 
-@pytest.mark.lengthy
 def test_a_server_restarted_empty(rig):
     old = rig.new_server()
     rig.load()
@@ -479,7 +482,7 @@ def test_a_server_restarted_empty(rig):
 
 
 @pytest.mark.parametrize("encrypt", [0, 1])
-@pytest.mark.heavy
+@pytest.mark.every_kernel
 def test_damaged_and_wrong_pages_are_caught(rig, encrypt):
     proxy = through_proxy(rig, encrypt=encrypt)
     read_one_page_at_a_time(rig)
@@ -510,15 +513,16 @@ def test_damaged_and_wrong_pages_are_caught(rig, encrypt):
     puppet.do("check 101 99 1")
 
 
-@pytest.mark.kmemleak
-@pytest.mark.lengthy
+@pytest.mark.every_kernel
 def test_a_full_store_leaves_pages_local(rig):
     rig.new_server("--capacity", "16M")
     rig.load()
     rig.swap_on()
-    filler = rig.stored_puppet(3000)
+    filler = rig.stored_puppet(3000, window=256)
     path, inside = rig.cgroup()
-    puppet = rig.puppet(inside).do("map 3000", "fill 0 3000 1")
+    # Huge pages could leave up to 511 pages of the room unused.
+    small = f"advise 0 3000 {MADV_NOHUGEPAGE}"
+    puppet = rig.puppet(inside).do("map 3000", small, "fill 0 3000 1")
 
     def takes_the_room_that_is_left():
         assert rig.guest.attempt(f"echo 12M >{path}/memory.reclaim").status
@@ -537,7 +541,28 @@ def test_a_full_store_leaves_pages_local(rig):
     puppet.swap_out(0, 3000).do("check 0 3000 1")
 
 
-@pytest.mark.portable
+@pytest.mark.every_kernel
+@pytest.mark.guest(needs="TRANSPARENT_HUGEPAGE")
+def test_no_part_of_a_huge_page_is_sent_unless_all_of_it_fits(rig):
+    rig.new_server("--capacity", "8M")
+    rig.load()
+    rig.swap_on()
+    rig.stored_puppet(1700, window=256)
+    wait_for(lambda: rig.counter("store_free") < 512, "the store to fill")
+    puppet = rig.puppet().do("pin", "map 1024", f"advise 0 1024 {MADV_HUGEPAGE}")
+    huge = f"{-int(puppet.ask('address'), 16) // PAGE % 512} 512"
+    puppet.do(f"fill {huge} 1", f"advise {huge} {MADV_PAGEOUT}")
+
+    def sent_and_refused():
+        counters = rig.guest.counters()
+        return counters["pages_out"] - 1700, counters["swap_refused"]
+
+    wait_for(lambda: sum(sent_and_refused()) >= 512, "the write")
+    assert sent_and_refused() == (0, 512)
+    puppet.do(f"check {huge} 1")
+
+
+@pytest.mark.every_kernel
 def test_a_full_store_that_comes_last_leaves_a_job_the_other_device(rig):
     rig.new_server("--capacity", "8M")
     rig.load()
@@ -563,7 +588,7 @@ def test_a_full_store_that_comes_last_leaves_a_job_the_other_device(rig):
     assert rig.logged("the store is full")
 
 
-@pytest.mark.portable
+@pytest.mark.every_kernel
 def test_many_jobs_on_one_cgroup_each_count_from_their_start(rig):
     rig.swap_on("64M")
     puppet = rig.puppet(rig.cgroup()[1]).do("pin", "map 500", "fill 0 300 1")
@@ -574,21 +599,29 @@ def test_many_jobs_on_one_cgroup_each_count_from_their_start(rig):
     assert puppet.do("fill 300 200 1").swap_out(300, 200).ask("jobs 0") == "200"
 
 
-@pytest.mark.own_guest(megabytes=384)
-@pytest.mark.heavy
+@pytest.mark.guest(megabytes=384)
+@pytest.mark.every_kernel
 def test_the_machine_is_out_of_memory_and_the_link_is_slow(rig):
     proxy = through_proxy(rig)
     rig.netem("delay 50ms")
-    free = int(re.search(r"Available: +(\d+)", rig.guest.read("/proc/meminfo"))[1])
-    pages = free // 4 + 10000
-    puppet = rig.puppet().do(f"map {pages}")
+
+    def pages_of(name, path="meminfo"):
+        return (
+            int(re.search(rf"{name}:\s+(\d+)", rig.guest.read(f"/proc/{path}"))[1]) // 4
+        )
+
+    pages = round(pages_of("MemAvailable"), -3) + 10000
+    puppet = rig.puppet().do(f"map {pages + 20000}")
     puppet.tell(f"mark 0 {pages} 1")
     wait_for(lambda: rig.held() > 2000, "swapping", 200)
     proxy.cut()
     assert puppet.answer(400) == "ok"
+    # The kernel chooses whose pages go, and keeps a copy of some of them.
+    while pages_of("VmSwap", f"{puppet.pid}/status") - pages_of("SwapCached") < 4000:
+        puppet.do(f"mark {pages} 1000 1")
+        pages += 1000
     assert "only" in refusal(rig, f"{SWAP} off")
-    # The kernel need not have swapped the oldest pages.
-    for first in range(0, pages - 1000, 1000):
+    for first in range(0, pages, 1000):
         if first < 3000 or rig.counter("pages_in") <= 2000:
             puppet.do(f"peek {first} 1000 1")
     assert rig.counter("pages_in") > 2000 and rig.counter("reconnects")
@@ -597,8 +630,8 @@ def test_the_machine_is_out_of_memory_and_the_link_is_slow(rig):
     assert not rig.logged("oom-killer|allocation failure(?!.*GFP_ATOMIC)")
 
 
-@pytest.mark.debug
-@pytest.mark.kmemleak
+@pytest.mark.guest(needs="FAILSLAB")
+@pytest.mark.every_kernel
 def test_allocation_failures(rig):
     """Whatever the module allocates can fail, in the program and in workers.
 

@@ -6,12 +6,11 @@ import re
 import pytest
 
 from harness import runtimes
-from harness.guest import Guest, quote
-from harness.qemu import Machine
+from harness.guest import quote
 from harness.shell import BUILD, ROOT, wait_for
 from rig import NETMALLOC, PROGRAMS
 
-pytestmark = [pytest.mark.lengthy, pytest.mark.own_guest(boot=False)]
+pytestmark = pytest.mark.guest(loaded=None)
 UNIT = ROOT / "debian/netmalloc.netmalloc-swap.service"
 OPTIONS = "systemd.default_standard_output=journal+console systemd.show_status=error"
 
@@ -31,8 +30,7 @@ def boot(rig, server, service="enable", more_settings=""):
         # The checkout may lie in a private directory. Only the guest sees this.
         {quote("chmod", "o+x", ROOT, *ROOT.parents)}
     """
-    options = f"{OPTIONS} kmemleak=off"
-    rig.guest = Guest(rig.kernel, Machine(boot_options=options, systemd=script))
+    rig.boot(boot_options=OPTIONS, systemd=script)
     wait_for(lambda: ask(rig, "is-active multi-user.target") == "active", "boot", 200)
 
 

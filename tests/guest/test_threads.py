@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: MIT
 """Many threads and programs that wait at once, and who can see them wait."""
 
+import random
 import re
 
 import pytest
@@ -22,6 +23,7 @@ def traced(rig, event, action, condition="0"):
     return re.findall(r"^ *(\S+)-\d+ +\[(.*)", rig.guest.read(f"{TRACING}/trace"), re.M)
 
 
+@pytest.mark.every_kernel
 def test_faults_that_wait_together_share_requests(rig):
     puppet = rig.stored_puppet(800, window=256)
     assert puppet.ask("crowd 0 800 1") == "0 lost"
@@ -30,6 +32,7 @@ def test_faults_that_wait_together_share_requests(rig):
     assert demanded > 400 and demanded / 8 <= counters["reads"] < 0.9 * demanded
 
 
+@pytest.mark.every_kernel
 def test_a_lost_page_fails_none_that_shared_its_request(rig):
     proxy = rig.new_proxy()
     proxy.record()
@@ -47,8 +50,6 @@ def test_a_lost_page_fails_none_that_shared_its_request(rig):
     rig.allow_log("bus error|callbacks suppressed")
 
 
-@pytest.mark.once
-@pytest.mark.own_guest(one_thread=True)
 def test_a_program_sends_only_on_a_connection_that_it_has_to_itself(rig):
     proxy = rig.new_proxy()
     rig.load(server=proxy.address)
@@ -78,8 +79,6 @@ def test_a_program_sends_only_on_a_connection_that_it_has_to_itself(rig):
     assert own and len(shared) >= 2 and own <= {*sockets[:2]} and not own & shared
 
 
-@pytest.mark.lengthy
-@pytest.mark.own_guest(one_thread=True, boot_options="kmemleak=off")
 def test_only_workers_take_the_locks_that_all_swapping_needs(rig):
     """A program that is throttled can then hold up nobody."""
     rig.swap_on("64M")
@@ -93,21 +92,28 @@ def test_only_workers_take_the_locks_that_all_swapping_needs(rig):
     assert {name.split("/")[0] for name, _ in events} == {"kworker"}
 
 
-@pytest.mark.stock
-@pytest.mark.own_guest(one_thread=True)
+@pytest.mark.every_kernel
 def test_faults_need_no_mmap_lock_where_the_kernel_can_do_without(rig):
     puppet = rig.stored_puppet(2000, window=4000)
     event = "mmap_lock/mmap_lock_start_locking"
-    checks = [f"check {n * n * 37 % 1999} 1 1" for n in range(60)]
-    taken = len(traced(rig, event, lambda: puppet.do(*checks), 'comm == "puppet"'))
-    if "CONFIG_PER_VMA_LOCK=y" in (rig.kernel.headers / ".config").read_text():
-        assert taken < 40  # a wait of over 10 ms ends under mmap_lock
+    checks = (f"check {n} 1 1" for n in random.Random(1).sample(range(2000), 2000))
+
+    def locks_taken_by_five_faults():
+        before = puppet.counters()["pages_in"]
+        five = [next(checks) for _ in range(5)]
+        events = traced(rig, event, lambda: puppet.do(*five), 'comm == "puppet"')
+        assert puppet.counters()["pages_in"] > before
+        return len(events)
+
+    if "PER_VMA_LOCK" in rig.kernel.options:
+        # A wait of over 10 ms ends under mmap_lock.
+        wait_for(lambda: not locks_taken_by_five_faults(), "five short waits", 60)
     else:
-        assert taken >= 55
+        assert locks_taken_by_five_faults() >= 5
 
 
 @pytest.mark.parametrize("way", ["pager", "swap"])
-@pytest.mark.plain
+@pytest.mark.every_kernel
 def test_waits_are_memory_stalls_and_major_faults(rig, way):
     path, inside = rig.cgroup()
     inside += " taskset 1"  # the kernel averages the stalls of all busy CPUs
@@ -116,7 +122,7 @@ def test_waits_are_memory_stalls_and_major_faults(rig, way):
         puppet = rig.puppet(inside).do("pin", "map 2000", "fill 0 2000 1")
         puppet.swap_out(0, 2000)
     else:
-        puppet = rig.stored_puppet(2000, prefix=inside)
+        puppet = rig.stored_puppet(2000, window=256, prefix=inside).do("window 2")
 
     def reading():
         stalled = re.search(r"total=(\d+)", rig.guest.read(f"{path}/memory.pressure"))

@@ -6,21 +6,14 @@ import os
 import pytest
 
 from harness.guest import quote
-from harness.shell import BUILD, ROOT, wait_for
-from ktap import cases, check
+from harness.shell import wait_for
 from rig import NETMALLOC
 
 MIB = 1 << 20
 TOPIC = quote(NETMALLOC, "topic")
-CASES = [case for name, case in cases(ROOT / "tests/selftests") if name == "topics"]
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_selftest(rig, case):
-    job = rig.guest.attempt(quote(BUILD / "tests/selftests/topics", "-t", case))
-    check(job.status, job.out + job.err)
-
-
+@pytest.mark.every_kernel
 def test_no_byte_of_a_message_leaves_the_machine(rig):
     subscriber, publisher = rig.talker().do("subscribe 4"), rig.talker()
     before = rig.counter("bytes_sent")
@@ -30,6 +23,7 @@ def test_no_byte_of_a_message_leaves_the_machine(rig):
     assert rig.counter("bytes_sent") - before < 4096 and not rig.held()
 
 
+@pytest.mark.every_kernel
 def test_messages_are_charged_to_the_publisher(rig):
     path, inside = rig.cgroup("32M")
     subscriber = rig.talker().do("subscribe 1")
@@ -58,7 +52,6 @@ def without_topics(data):
     ],
     ids=["local", "protocol1", "encrypt", "old"],
 )
-@pytest.mark.portable
 def test_confined_topics_work_and_say_why(rig, setting, why):
     proxy = rig.new_proxy()
     if not setting:
@@ -74,7 +67,6 @@ def test_confined_topics_work_and_say_why(rig, setting, why):
     rig.stored_puppet(10).do("check 0 10 1")
 
 
-@pytest.mark.once
 def test_the_command(rig):
     name, data = quote('a b/é\\"$x'), os.urandom(300_001)
     (rig.guest.share / "data").write_bytes(data)

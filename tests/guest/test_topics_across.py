@@ -20,21 +20,16 @@ OUTAGE = "no longer has our messages|no answer for|no way for topics|is back"
 
 
 @pytest.fixture(scope="module")
-def second_rig(shared_rig):
-    second = Rig(shared_rig.kernel, seat=1)
+def second_rig():
+    second = Rig(seat=1)
     yield second
-    try:
-        second.stop_kmemleak()
-    finally:
-        second.close()
+    second.stop()
 
 
 @pytest.fixture
-def peer(rig, second_rig, request):
+def peer(rig, second_rig):
     """The subscribers' machine. The publishers are on the rig's."""
-    second_rig.begin(None, loaded=False)
-    if request.config.getoption("brief"):
-        second_rig.stop_kmemleak(scanning=False)
+    second_rig.begin(rig.kernel, loaded=False)
     second_rig.server = None
     yield second_rig
     rig.end_jobs()
@@ -56,10 +51,8 @@ def drained(talker, last):
     return [int(seed) for seed in seeds], int(missed)
 
 
-@pytest.mark.parametrize(
-    "store", ["built-in", pytest.param("redis", marks=pytest.mark.lengthy)]
-)
-@pytest.mark.portable
+@pytest.mark.parametrize("store", ["built-in", "redis"])
+@pytest.mark.every_kernel
 def test_messages_cross_in_order_and_outlive_their_machine(rig, peer, store):
     if store == "redis":
         redis = rig.own(Redis())
@@ -84,9 +77,10 @@ def test_messages_cross_in_order_and_outlive_their_machine(rig, peer, store):
         wait_for(lambda: not rig.held(), "no pages")
 
 
+@pytest.mark.every_kernel
 def test_pages_are_fetched_when_touched_and_once_for_a_machine(rig, peer):
     connect(rig, peer)
-    pages = 4096 if rig.slow else 16384
+    pages = 4096
     subscribers = [peer.talker().do("subscribe 1") for _ in range(4)]
     publisher = rig.talker()
 
@@ -123,7 +117,7 @@ def publishing_through_a_proxy(rig, peer, **parameters):
 
 
 @pytest.mark.parametrize("secret", [{}, SECRET], ids=["plain", "secret"])
-@pytest.mark.portable
+@pytest.mark.every_kernel
 def test_a_wrong_or_lost_page_is_a_bus_error(rig, peer, secret):
     server = rig.new_server()
     proxy = publishing_through_a_proxy(rig, peer, **secret)
@@ -147,7 +141,6 @@ def test_a_wrong_or_lost_page_is_a_bus_error(rig, peer, secret):
     assert subscriber.do("check 0 30").ask("drain 0 100") == "missed 1"
 
 
-@pytest.mark.lengthy
 def test_with_a_secret_nothing_crosses_in_the_clear(rig, peer):
     proxy = publishing_through_a_proxy(rig, peer, encrypt=1, **SECRET)
     receiver = peer.guest.start(f"exec {TOPIC} receive --count 1 camera/left")
@@ -164,7 +157,6 @@ def test_with_a_secret_nothing_crosses_in_the_clear(rig, peer):
     assert rig.counter("bytes_sent") < PAGE
 
 
-@pytest.mark.once
 def test_the_secret_is_not_the_key_of_the_server(rig):
     key = SECRET["topic_key_file"]
     rig.key = open(key, "rb").read().rstrip(b"\n")
@@ -175,7 +167,7 @@ def test_the_secret_is_not_the_key_of_the_server(rig):
     assert rig.logged("topic_key_file=/absent: cannot read")
 
 
-@pytest.mark.portable
+@pytest.mark.every_kernel
 def test_broken_connections_lose_and_repeat_nothing(rig, peer):
     proxy = rig.new_proxy()
     connect(rig, peer, server=proxy.address, far=proxy)
@@ -191,7 +183,6 @@ def test_broken_connections_lose_and_repeat_nothing(rig, peer):
 
 
 @pytest.mark.parametrize("store", ["memory", "file"])
-@pytest.mark.lengthy
 def test_an_outage_stalls_or_counts_and_holds_nobody_up(rig, peer, store, tmp_path):
     options = ["--store", f"file:{tmp_path}/store", "--capacity", "64M"]
     options *= store == "file"
@@ -215,7 +206,6 @@ def test_an_outage_stalls_or_counts_and_holds_nobody_up(rig, peer, store, tmp_pa
     peer.allow_log("SIGBUS in a message")
 
 
-@pytest.mark.lengthy
 def test_a_machine_that_vanishes_leaves_nothing_in_the_store(rig, peer):
     rig.new_server("--grace", "1")
     proxy = rig.new_proxy()
@@ -252,7 +242,6 @@ def test_subscribing_waits_for_the_server_once_topics_have_reconnected(rig):
     assert early is None and second.answer() == "ok"
 
 
-@pytest.mark.lengthy
 def test_a_message_that_does_not_fit_in_the_store_is_missed(rig, peer):
     rig.new_server("--capacity", "2M")
     connect(rig, peer)
@@ -264,6 +253,7 @@ def test_a_message_that_does_not_fit_in_the_store_is_missed(rig, peer):
     assert drained(subscriber, 2) == ([2], 1) and rig.logged("the store is full")
 
 
+@pytest.mark.every_kernel
 def test_a_thread_that_waits_for_a_page_can_be_killed(rig, peer):
     proxy = rig.new_proxy()
     connect(rig, peer, far=proxy)
@@ -280,7 +270,8 @@ def test_a_thread_that_waits_for_a_page_can_be_killed(rig, peer):
     wait_for(lambda: not rig.held(), "the message to go")
 
 
-@pytest.mark.debug
+@pytest.mark.guest(needs="FAILSLAB")
+@pytest.mark.every_kernel
 def test_allocation_failures(rig, peer):
     connect(rig, peer)
     subscriber = peer.talker().do("subscribe 1")
