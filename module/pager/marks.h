@@ -20,6 +20,7 @@ struct nm_marks {
 
 int nm_ranges_store(struct nm_marks *marks, struct maple_tree *tree,
 		    pgoff_t start, pgoff_t end, void *value);
+void nm_ranges_init(struct nm_marks *marks);
 void nm_ranges_destroy(struct nm_marks *marks);
 bool nm_frame_locked(struct nm_pager *pager, const struct nm_frame *frame);
 

@@ -124,9 +124,7 @@ struct nm_pager *nm_pager_new(struct mm_struct *mm, struct inode *file_inode,
 	INIT_DELAYED_WORK(&pager->tick, tick);
 	mutex_init(&pager->lock);
 	xa_init_flags(&pager->pages, XA_FLAGS_ACCOUNT);
-	mt_init_flags(&pager->marks.patterns, MT_FLAGS_USE_RCU);
-	mt_init_flags(&pager->marks.wipes, MT_FLAGS_USE_RCU);
-	mt_init(&pager->marks.locks);
+	nm_ranges_init(&pager->marks);
 	pager->charge.next = NM_NOWHERE;
 	nm_replacer_init(&pager->frames.policy, NM_MIN_WINDOW);
 	for (i = 0; i < NM_PLACES; i++)

@@ -58,6 +58,20 @@ int nm_ranges_store(struct nm_marks *marks, struct maple_tree *tree,
 	return error;
 }
 
+/*
+ * We never search for a gap, but that flag gives the trees the same kind of
+ * inner nodes as the kernel's tree of VMAs. Linux 7.3 oopses as it frees a
+ * large tree of the other kind.
+ */
+void nm_ranges_init(struct nm_marks *marks)
+{
+	const unsigned int flags = MT_FLAGS_ALLOC_RANGE;
+
+	mt_init_flags(&marks->patterns, flags | MT_FLAGS_USE_RCU);
+	mt_init_flags(&marks->wipes, flags | MT_FLAGS_USE_RCU);
+	mt_init_flags(&marks->locks, flags);
+}
+
 void nm_ranges_destroy(struct nm_marks *marks)
 {
 	mtree_destroy(&marks->patterns);

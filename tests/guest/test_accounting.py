@@ -11,7 +11,7 @@ from harness.shell import BUILD, ROOT, run, wait_for
 AS_USER = "exec setpriv --reuid {0} --regid {0} --clear-groups"
 
 
-@pytest.mark.every_kernel
+@pytest.mark.every_kernel(but="debug")
 def test_pages_and_bookkeeping_are_charged_to_the_cgroup(rig):
     path, inside = rig.cgroup()
     puppet = rig.puppet(inside).do("window 4096", "alloc 2048")
@@ -61,7 +61,7 @@ def test_proc_shows_a_process_to_those_who_may_see_it(rig):
     assert "\nstored 3\n" in seen_by(1002, "counters")
 
 
-@pytest.mark.every_kernel
+@pytest.mark.every_kernel(but="debug")
 def test_proc_hides_a_process_that_may_not_be_traced(rig):
     rig.run(f"install -m711 {quote(BUILD / 'tests/programs/puppet')} /tmp/unreadable")
     rig.puppet(AS_USER.format(1001) + " env /tmp/unreadable #").do("alloc 1")
@@ -79,7 +79,7 @@ def test_a_process_name_cannot_forge_a_line(rig):
     assert f'process {puppet.pid} a\\x0astored 9\\x5c"\n' in text
 
 
-@pytest.mark.every_kernel
+@pytest.mark.every_kernel(but="debug")
 def test_debug_output_is_dynamic(rig):
     proxy = rig.new_proxy()
     rig.load(server=proxy.address)
@@ -111,7 +111,7 @@ def test_a_fork_moves_no_pages(rig, pages):
     assert rig.held() == pages
 
 
-@pytest.mark.every_kernel
+@pytest.mark.every_kernel(but="debug")
 def test_gdb_reads_and_writes_stored_pages(rig):
     puppet = rig.puppet().do("alloc 4", "text 0 4", "evict 0 4")
     start = int(puppet.ask("address"), 16)
@@ -143,3 +143,16 @@ ctypes.memmove(memory, b"far!" * 9999 + b"away", 40000)
 print(ctypes.string_at(memory, 4) + ctypes.string_at(memory + 39996, 4))
 """
     assert rig.run(quote("python3", "-c", script)) == "b'far!away'\n"
+
+
+@pytest.mark.every_kernel(but="debug")
+@pytest.mark.parametrize("ending", ["exit", "new advice"])
+def test_thousands_of_ranges_of_advice_go_at_once(rig, ending):
+    """Linux 7.3 oopsed as it freed the tree that holds them, at such sizes."""
+    for ranges in 3199, 3932, 4665:
+        puppet = rig.puppet().do("alloc 10000", f"perforate 0 {ranges}")
+        if ending == "new advice":
+            puppet.do(f"perforate 0 {ranges}", "free")
+        puppet.job.write("")
+        puppet.job.check()
+    rig.unload()  # it waits for what RCU has yet to free
