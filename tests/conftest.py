@@ -51,7 +51,8 @@ def is_wanted(item, option):
         return True
     if kernel in ("host", "gcov", kernels.usual()):
         return not item.get_closest_marker("full")
-    return bool(item.get_closest_marker("every_kernel"))
+    mark = item.get_closest_marker("every_kernel")
+    return bool(mark) and kernel != mark.kwargs.get("but")
 
 
 def group_of(item):
@@ -61,6 +62,8 @@ def group_of(item):
         return "parallel"  # two such guests would also slow each other down badly
     if "peer" in item.fixturenames:
         return f"two-guests-{kernel_of(item)}"
+    if settings.get("needs") == "FAILSLAB":
+        return "failslab"
     if "packages" in item.fixturenames:
         return "packages"
     if item.path.name in ("test_board.py", "test_redis.py", "test_stores.py"):
@@ -100,6 +103,9 @@ def rig(shared_rig, kernel, request):
     """A guest with the module loaded. Afterwards nothing may be left or logged."""
     settings = settings_of(request.node)
     settings.pop("needs", None)
+    # Kmemleak doubles the time, so a brief run keeps it for stress and failed calls.
+    if request.config.getoption("brief"):
+        settings["kmemleak"] = group_of(request.node) in ("parallel", "failslab")
     shared_rig.begin(kernel_named(kernel), **settings)
     yield shared_rig
     shared_rig.end()

@@ -82,7 +82,9 @@ class Rig:
         self.guest = self._kind = None
         self._custom = True
 
-    def begin(self, kernel, loaded=True, parallel=False, fresh=False, **machine):
+    def begin(
+        self, kernel, loaded=True, parallel=False, fresh=False, kmemleak=True, **machine
+    ):
         """Keep the last test's guest if it will do, or else boot one.
 
         Without loaded, the test loads the module; if that is None, it calls boot().
@@ -90,9 +92,11 @@ class Rig:
         With fresh, or any setting of qemu.Machine, no other test uses this guest.
         """
         self._own_guest = fresh or bool(machine) or loaded is None
-        if self._own_guest or self._kind != (kernel, parallel):
+        kmemleak &= "DEBUG_KMEMLEAK" in kernel.options and not self._own_guest
+        kind = kernel, parallel, kmemleak
+        if self._own_guest or self._kind != kind:
             self.retire()
-        self.kernel, self._kind = kernel, (kernel, parallel)
+        self.kernel, self.kmemleak, self._kind = kernel, kmemleak, kind
         self.module = build.module_dir(kernel.name) / "netmalloc.ko"
         self.slow = "KASAN" in kernel.options
         self.log, self._expected, self._extras = [], [], []
@@ -109,10 +113,9 @@ class Rig:
         self.set_window(2)
 
     def boot(self, boot_options="", one_thread=True, **machine):
-        self._kmemleak = self.slow and not self._own_guest
         options = [BOOT_OPTIONS, boot_options]
         options += [FIXED_ADDRESSES] * one_thread
-        options += ["kmemleak=off"] * (self.slow and not self._kmemleak)
+        options += ["kmemleak=off"] * (self.slow and not self.kmemleak)
         machine.setdefault("megabytes", 2048 if self.slow else 1024)
         machine |= {"boot_options": " ".join(options), "one_thread": one_thread}
         self.guest = Guest(self.kernel, Machine(seat=self.seat, **machine))
@@ -120,7 +123,7 @@ class Rig:
 
     def retire(self):
         try:
-            if self.guest and self._kmemleak:
+            if self.guest and self.kmemleak:
                 self._scan_for_leaks()
             if self.guest and self.kernel.name == "gcov":
                 coverage.collect(self.guest)

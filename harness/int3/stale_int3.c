@@ -46,7 +46,7 @@ static int retry(struct notifier_block *block, unsigned long event, void *data)
 	 */
 	if (real && this_cpu_read(last_real) == code)
 		return NOTIFY_DONE;
-	this_cpu_write(last_real, real ? code : NULL);
+	*this_cpu_ptr(&last_real) = real ? code : NULL;
 	rewrite(code);
 	regs->ip = (unsigned long)code;
 	retried++;

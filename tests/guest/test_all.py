@@ -57,7 +57,7 @@ def measured(rig, budget, command):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param("C", marks=pytest.mark.every_kernel),
+        pytest.param("C", marks=pytest.mark.every_kernel(but="debug")),
         "Go",
         *(pytest.param(name, marks=pytest.mark.full) for name in ("Java", "Node.js")),
     ],
@@ -85,7 +85,7 @@ def test_children_and_tmpfs_share_the_budget(swapping):
     assert output == 2 * runtimes.answer(12) + "[]\n" and local <= 17 and sent > 12
 
 
-@pytest.mark.every_kernel
+@pytest.mark.every_kernel(but="debug")
 def test_stats_count_only_the_job(swapping):
     neighbour = swapping.puppet(f"exec {ALL} --local 4M --").do("map 2000")
     quiet = swapping.guest.start(f"{ALL} --stats --local 64M -- head -n1")
@@ -164,7 +164,7 @@ def test_what_cannot_be_swapped_is_held_to_the_budget(swapping):
     assert "what it cannot swap does not fit" in puppet.ask("lock 0 3000")
 
 
-@pytest.mark.every_kernel
+@pytest.mark.every_kernel(but="debug")
 def test_the_cgroup_goes_with_the_last_process(swapping):
     pid = swapping.run(f"{ALL} -- sh -c 'sleep 300 >/dev/null 2>&1 & echo $!'")
     assert len(jobs(swapping)) == 1
@@ -256,7 +256,7 @@ def test_a_small_budget_gets_no_huge_pages(swapping):
         assert swapping.run(command).split() == ["THP_enabled:", enabled]
 
 
-@pytest.mark.every_kernel
+@pytest.mark.every_kernel(but="debug")
 def test_a_slow_link_kills_no_job(swapping):
     swapping.netem("delay 50ms")
     puppet = swapping.puppet(f"exec {ALL} --local 4M --")

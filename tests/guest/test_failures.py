@@ -95,7 +95,7 @@ def test_replayed_writes_and_replies_change_nothing(rig):
     late.close()
     proxy.tamper["down"] = lambda data: proxy.tamper.clear() or old_reply + data
     puppet.do("check 0 1 2")
-    assert rig.counter("errors_protocol") == 1
+    assert rig.counter("errors_protocol") == 1 and not rig.counter("errors_checksum")
 
 
 @pytest.mark.parametrize("how", ["gone", "stalled"])
@@ -257,7 +257,7 @@ def test_a_waiting_fault_keeps_the_module_loaded(rig):
     puppet.job.wait()
 
 
-@pytest.mark.every_kernel
+@pytest.mark.every_kernel(but="debug")
 def test_a_cgroup_limit_below_the_window_means_paging(rig):
     path, inside = rig.cgroup("12M")
     puppet = rig.puppet(inside).do("window 1000000", "alloc 8192")

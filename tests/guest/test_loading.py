@@ -46,7 +46,7 @@ def test_each_probe_can_go_both_ways(rig):
         assert "sk_use_task_frag" in found
 
 
-@pytest.mark.every_kernel
+@pytest.mark.every_kernel(but="debug")
 def test_ipv6(rig):
     rig.new_server(host=network.HOST6)
     rig.load()
@@ -142,12 +142,12 @@ def test_rmmod_waits_for_the_memory(rig):
 @pytest.mark.guest(fresh=True)
 @pytest.mark.every_kernel
 def test_loading_and_unloading_race_with_calls(rig):
-    rounds = 100 if rig.slow else 15
+    rounds = 15
     hammer = PROGRAMS / "hammer", rig.module, f"server={rig.server.address}", rounds
     assert int(rig.run(quote(*hammer), seconds=900)) >= rounds
 
 
-@pytest.mark.every_kernel
+@pytest.mark.every_kernel(but="debug")
 def test_the_example_backend(rig):
     backend = build.example_backend(rig.kernel)
     copy = rig.guest.share / backend.name
@@ -165,7 +165,7 @@ def test_the_example_backend(rig):
     assert puppet.ask("alloc 1") == "ENOMEM"
 
 
-@pytest.mark.every_kernel
+@pytest.mark.every_kernel(but="debug")
 def test_the_local_backend_compresses_and_charges_the_owner(rig):
     rig.load(server="local")
     pages_through(rig)

@@ -61,7 +61,7 @@ def only_the_culprit_dies(rig, kind, prefix="exec"):
 
 
 @pytest.mark.guest(megabytes=512)
-@pytest.mark.every_kernel
+@pytest.mark.every_kernel(but="debug")
 def test_the_machines_oom_killer_takes_the_culprit(rig):
     spare = number(rig, "/proc/meminfo", "MemAvailable") - 100_000
     rig.run(f"mount -t tmpfs -o size=100% none /mnt; fallocate -l {spare}K /mnt/fill")
@@ -70,12 +70,12 @@ def test_the_machines_oom_killer_takes_the_culprit(rig):
 
 
 @pytest.mark.parametrize("kind", OUTAGES)
-@pytest.mark.every_kernel
+@pytest.mark.every_kernel(but="debug")
 def test_a_cgroups_oom_killer_takes_the_culprit(rig, kind):
     only_the_culprit_dies(rig, kind, rig.cgroup("64M")[1])
 
 
-@pytest.mark.every_kernel
+@pytest.mark.every_kernel(but="debug")
 def test_the_oom_score_counts_what_is_on_this_machine(rig):
     def hidden_mebibytes(puppet):
         return number(rig, f"/proc/{puppet.pid}/status", "VmSwap") / 1024
@@ -132,7 +132,7 @@ def test_reclaim_takes_about_what_it_asks_for(rig):
 
 
 @pytest.mark.parametrize("limit", ["memory.max", "memory.high"])
-@pytest.mark.every_kernel
+@pytest.mark.every_kernel(but="debug")
 def test_a_program_keeps_most_of_a_limit_below_its_window(rig, limit):
     path, inside = rig.cgroup()
     rig.puppet().do("alloc 1")
@@ -218,7 +218,7 @@ def test_the_oom_killer_does_not_wait_for_a_silent_store(rig):
 @pytest.mark.parametrize(
     "line", ["scatter 0 4000", "perforate 0 100000", "mark 4000 60000 1"]
 )
-@pytest.mark.every_kernel
+@pytest.mark.every_kernel(but="debug")
 def test_bookkeeping_cannot_pass_the_limit(rig, line):
     """Each of these makes some megabytes of it, and needs no new page."""
     rig.load(server="local")
@@ -234,7 +234,7 @@ def test_bookkeeping_cannot_pass_the_limit(rig, line):
 
 
 @pytest.mark.guest(megabytes=768, nodes=2)
-@pytest.mark.every_kernel
+@pytest.mark.every_kernel(but="debug")
 def test_reclaim_on_one_node_takes_that_nodes_pages(rig):
     rig.run("echo +cpuset >/sys/fs/cgroup/cgroup.subtree_control")
     path, inside = rig.cgroup()

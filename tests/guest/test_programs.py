@@ -134,7 +134,7 @@ def test_a_heap_of_twice_the_machines_memory(rig):
     assert job.check() == "True\n"
 
 
-@pytest.mark.every_kernel
+@pytest.mark.every_kernel(but="debug")
 def test_the_plugin_example(rig):
     plugins = [BUILD / f"examples/plugins/{name}.so" for name in ("leaky", "nosy")]
     host = BUILD / "examples/plugin_host"

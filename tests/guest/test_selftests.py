@@ -41,7 +41,8 @@ def runs():
             yield pytest.param(program, case, 2, marks=marks)
         # The heap library meets the kernel through the calls that the others test.
         if program not in ("heap_malloc", "heap_named"):
-            marks = [*marks, pytest.mark.every_kernel]
+            but = "debug" if program == "heap_glibc" else None
+            marks = [*marks, pytest.mark.every_kernel(but=but)]
         yield pytest.param(program, case, 64, marks=marks)
 
 

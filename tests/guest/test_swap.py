@@ -4,6 +4,7 @@
 import json
 import re
 import signal
+import time
 
 import pytest
 
@@ -72,7 +73,7 @@ def read_one_page_at_a_time(rig):
     rig.afterwards("echo 3 >/proc/sys/vm/page-cluster")
 
 
-@pytest.mark.every_kernel
+@pytest.mark.every_kernel(but="debug")
 def test_on_and_off(rig):
     rig.new_server("--capacity", "64M")
     rig.load()
@@ -180,22 +181,31 @@ def test_the_network_lets_go_of_pages_that_any_cpu_has_sent(rig):
 
 
 @pytest.mark.every_kernel
-def test_scans_are_read_ahead_and_see_later_writes(rig):
+def test_scans_are_read_ahead(rig):
     rig.swap_on("64M")
     puppet = swapped(rig, 3000)
     hits, fetched = rig.counter("prefetch_hits"), rig.counter("prefetched")
     puppet.do("check 0 2000 1")
     assert 1500 < rig.counter("prefetch_hits") - hits < 2064
     assert rig.counter("prefetched") - fetched < 2400
-    # Slots that were read ahead, and never used, now get other pages.
-    puppet.do(f"advise 0 3000 {MADV_DONTNEED}")
-    for seed in 2, 3, 4:
-        puppet.do(f"fill 0 3000 {seed}").swap_out(0, 3000)
-        puppet.do(f"check 2000 500 {seed}", f"check 0 1000 {seed}")
-        puppet.do(f"advise 0 3000 {MADV_DONTNEED}")
 
 
 @pytest.mark.every_kernel
+def test_a_slot_that_is_used_again_gives_its_new_page(rig):
+    """Swap is so small that slots return while read ahead, or just after a free."""
+    rig.swap_on("3M")
+    puppet = swapped(rig, 500)
+    for seed in range(2, 6):
+        puppet.do(f"check 0 150 {seed - 1}")
+        steps = f"advise 0 500 {MADV_DONTNEED}", f"fill 0 500 {seed}"
+        for line in *steps, f"advise 0 500 {MADV_PAGEOUT}":
+            puppet.tell(line)
+        assert [puppet.answer() for _ in range(3)] == ["ok"] * 3
+        puppet.swap_out(0, 500).do(f"check 0 500 {seed}").swap_out(0, 500)
+    assert rig.counter("prefetch_hits")
+
+
+@pytest.mark.every_kernel(but="debug")
 def test_swap_off_leaves_swap_on_for_a_job_that_would_not_fit(rig):
     rig.swap_on("64M")
     puppet = swapped(rig, 4000, "8M")
@@ -213,7 +223,7 @@ def test_swap_off_leaves_swap_on_for_a_job_that_would_not_fit(rig):
 
 
 @pytest.mark.parametrize("backend", ["local", "five members", "encrypted"])
-@pytest.mark.every_kernel
+@pytest.mark.every_kernel(but="debug")
 def test_other_backends(rig, backend):
     if backend == "five members":
         rig.load(server="@ramstore")
@@ -364,7 +374,7 @@ def test_force_ends_every_wait(rig):
 
 
 @pytest.mark.parametrize("sign", [signal.SIGINT, signal.SIGKILL], ids=["INT", "KILL"])
-@pytest.mark.every_kernel
+@pytest.mark.every_kernel(but="debug")
 def test_an_interrupted_force_gives_up_nothing_more(rig, sign):
     """Its swapoff stays in the kernel until the store answers."""
     proxy = through_proxy(rig, timeout=0)
@@ -434,7 +444,7 @@ def outlast_refusals(rig):
     wait_for(lambda: rig.counter("errors_connect") > before + 1, "further attempts")
 
 
-@pytest.mark.every_kernel
+@pytest.mark.every_kernel(but="debug")
 def test_any_one_connection_is_enough(rig):
     proxy = through_proxy(rig, timeout=10)
     pager, swapper = rig.stored_puppet(300, window=256), swapped(rig, 300)
@@ -513,7 +523,28 @@ def test_damaged_and_wrong_pages_are_caught(rig, encrypt):
     puppet.do("check 101 99 1")
 
 
-@pytest.mark.every_kernel
+@pytest.mark.parametrize("trouble", ["damaged", "late"])
+def test_pages_that_are_read_ahead_badly_are_fetched_again(rig, trouble):
+    proxy = through_proxy(rig)
+    read_one_page_at_a_time(rig)
+    puppet, batches = swapped(rig, 100), []
+
+    def spoil_batches(data):
+        if len(data) <= 2 * PAGE:
+            return data
+        batches.append(data)
+        if trouble == "damaged":
+            return data[:PAGE] + bytes([data[PAGE] ^ 1]) + data[PAGE + 1 :]
+        time.sleep(0.5 * (len(batches) == 1))  # a fault waits 0.25 s for a batch
+        return data
+
+    proxy.tamper["down"] = spoil_batches
+    puppet.do("check 0 100 1")
+    proxy.tamper.clear()
+    assert batches and bool(rig.counter("errors_checksum")) == (trouble == "damaged")
+
+
+@pytest.mark.every_kernel(but="debug")
 def test_a_full_store_leaves_pages_local(rig):
     rig.new_server("--capacity", "16M")
     rig.load()
@@ -562,7 +593,7 @@ def test_no_part_of_a_huge_page_is_sent_unless_all_of_it_fits(rig):
     puppet.do(f"check {huge} 1")
 
 
-@pytest.mark.every_kernel
+@pytest.mark.every_kernel(but="debug")
 def test_a_full_store_that_comes_last_leaves_a_job_the_other_device(rig):
     rig.new_server("--capacity", "8M")
     rig.load()
@@ -599,8 +630,8 @@ def test_many_jobs_on_one_cgroup_each_count_from_their_start(rig):
     assert puppet.do("fill 300 200 1").swap_out(300, 200).ask("jobs 0") == "200"
 
 
-@pytest.mark.guest(megabytes=384)
-@pytest.mark.every_kernel
+@pytest.mark.guest(megabytes=384, parallel=True)
+@pytest.mark.every_kernel(but="debug")
 def test_the_machine_is_out_of_memory_and_the_link_is_slow(rig):
     proxy = through_proxy(rig)
     rig.netem("delay 50ms")
@@ -626,8 +657,10 @@ def test_the_machine_is_out_of_memory_and_the_link_is_slow(rig):
             puppet.do(f"peek {first} 1000 1")
     assert rig.counter("pages_in") > 2000 and rig.counter("reconnects")
     # The network driver may find no buffer in an interrupt; it tries again later.
+    # So does the kswapd of newer kernels, whose swap tables forgo the reserves.
     rig.allow_allocation_reports()
-    assert not rig.logged("oom-killer|allocation failure(?!.*GFP_ATOMIC)")
+    harmless = "GFP_ATOMIC|__GFP_ZERO.__GFP_COMP.__GFP_NOMEMALLOC"
+    assert not rig.logged(f"oom-killer|allocation failure(?!.*({harmless}))")
 
 
 @pytest.mark.guest(needs="FAILSLAB")

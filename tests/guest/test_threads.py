@@ -92,7 +92,7 @@ def test_only_workers_take_the_locks_that_all_swapping_needs(rig):
     assert {name.split("/")[0] for name, _ in events} == {"kworker"}
 
 
-@pytest.mark.every_kernel
+@pytest.mark.every_kernel(but="debug")
 def test_faults_need_no_mmap_lock_where_the_kernel_can_do_without(rig):
     puppet = rig.stored_puppet(2000, window=4000)
     event = "mmap_lock/mmap_lock_start_locking"
@@ -113,7 +113,7 @@ def test_faults_need_no_mmap_lock_where_the_kernel_can_do_without(rig):
 
 
 @pytest.mark.parametrize("way", ["pager", "swap"])
-@pytest.mark.every_kernel
+@pytest.mark.every_kernel(but="debug")
 def test_waits_are_memory_stalls_and_major_faults(rig, way):
     path, inside = rig.cgroup()
     inside += " taskset 1"  # the kernel averages the stalls of all busy CPUs

@@ -6,7 +6,7 @@ import struct
 
 import pytest
 
-from client import OFFER, PAGE, Member
+from client import OFFER, PAGE, POLL, Member
 from harness.cluster import Redis
 from harness.guest import quote
 from harness.shell import wait_for
@@ -16,6 +16,7 @@ MIB = 1 << 20
 TOPIC, TOPICS = quote(NETMALLOC, "topic"), "/proc/netmalloc/topics"
 SECRET = {"topic_key_file": "/etc/os-release"}  # any file that both guests have
 FIRST_OFFER = struct.pack("<H6xQI4x", OFFER, 1, 4)
+REPLY, NOTICE, SIZE_IN_NOTICE = 24, 80, 32  # bytes
 OUTAGE = "no longer has our messages|no answer for|no way for topics|is back"
 
 
@@ -29,7 +30,7 @@ def second_rig():
 @pytest.fixture
 def peer(rig, second_rig):
     """The subscribers' machine. The publishers are on the rig's."""
-    second_rig.begin(rig.kernel, loaded=False)
+    second_rig.begin(rig.kernel, loaded=False, kmemleak=rig.kmemleak)
     second_rig.server = None
     yield second_rig
     rig.end_jobs()
@@ -51,8 +52,9 @@ def drained(talker, last):
     return [int(seed) for seed in seeds], int(missed)
 
 
-@pytest.mark.parametrize("store", ["built-in", "redis"])
-@pytest.mark.every_kernel
+@pytest.mark.parametrize(
+    "store", [pytest.param("built-in", marks=pytest.mark.every_kernel), "redis"]
+)
 def test_messages_cross_in_order_and_outlive_their_machine(rig, peer, store):
     if store == "redis":
         redis = rig.own(Redis())
@@ -77,7 +79,7 @@ def test_messages_cross_in_order_and_outlive_their_machine(rig, peer, store):
         wait_for(lambda: not rig.held(), "no pages")
 
 
-@pytest.mark.every_kernel
+@pytest.mark.every_kernel(but="debug")
 def test_pages_are_fetched_when_touched_and_once_for_a_machine(rig, peer):
     connect(rig, peer)
     pages = 4096
@@ -116,8 +118,11 @@ def publishing_through_a_proxy(rig, peer, **parameters):
     return proxy
 
 
-@pytest.mark.parametrize("secret", [{}, SECRET], ids=["plain", "secret"])
-@pytest.mark.every_kernel
+@pytest.mark.parametrize(
+    "secret",
+    [{}, pytest.param(SECRET, marks=pytest.mark.every_kernel)],
+    ids=["plain", "secret"],
+)
 def test_a_wrong_or_lost_page_is_a_bus_error(rig, peer, secret):
     server = rig.new_server()
     proxy = publishing_through_a_proxy(rig, peer, **secret)
@@ -139,6 +144,42 @@ def test_a_wrong_or_lost_page_is_a_bus_error(rig, peer, secret):
     assert subscriber.ask("check 199 1") == "SIGBUS"
     assert peer.logged("SIGBUS in a message: .*no longer has the page")
     assert subscriber.do("check 0 30").ask("drain 0 100") == "missed 1"
+
+
+def test_a_repeated_or_damaged_notice_is_never_delivered(rig, peer):
+    def is_a_notice(data):
+        return len(data) == REPLY + NOTICE and data[0] == POLL
+
+    def change_the_next_notice(change):
+        def tamper(data):
+            if not is_a_notice(data):
+                return data
+            proxy.tamper.clear()
+            return data[:REPLY] + change(data[REPLY:])
+
+        proxy.tamper["down"] = tamper
+
+    def shorten(notice):
+        size = struct.pack("<Q", PAGE)
+        return notice[:SIZE_IN_NOTICE] + size + notice[SIZE_IN_NOTICE + len(size) :]
+
+    proxy, seen = rig.new_proxy(), []
+    connect(rig, peer, far=proxy)
+    subscriber, publisher = peer.talker().do("subscribe 4"), rig.talker()
+    change_the_next_notice(lambda notice: seen.append(notice) or notice)
+    publisher.do(f"publish {20 * PAGE} 1")
+    subscriber.do("take")
+
+    change_the_next_notice(lambda notice: seen[0])
+    publisher.do("publish 8 2")
+    assert drained(subscriber, 2) == ([2], 0) and not proxy.tamper
+
+    change_the_next_notice(shorten)
+    publisher.do(f"publish {2 * PAGE} 3")
+    wait_for(lambda: not proxy.tamper, "its notice")
+    publisher.do("publish 8 4")
+    assert drained(subscriber, 4) == ([4], 1) and peer.counter("errors_checksum") == 1
+    subscriber.do("check 0 20")
 
 
 def test_with_a_secret_nothing_crosses_in_the_clear(rig, peer):

@@ -61,6 +61,14 @@ TEST(the_child_exits_first)
 	ASSERT_TRUE(eventually(machine_counter("store_pages") == 100));
 }
 
+TEST(the_child_evicts_a_dirty_page_that_it_never_touched)
+{
+	char *memory = mixed(1);
+
+	ASSERT_EQ(0, outcome(in_child(
+			     (evict(memory, SIZE), holds(memory, SIZE, 1)))));
+}
+
 static bool leave_an_orphan(int verdict)
 {
 	char *memory = mixed(1);

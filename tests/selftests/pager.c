@@ -65,6 +65,18 @@ TEST(a_page_of_one_word_is_recorded_and_not_sent)
 		ASSERT_EQ(0x0102030405060708UL * (i / 512), words[i]);
 }
 
+TEST(a_page_that_differs_in_any_one_word_is_sent)
+{
+	uint64_t *words = netmalloc(512 * PAGE);
+
+	for (long page = 0; page < 512; page++)
+		words[page * 512 + page] = 1;
+	evict(words, 512 * PAGE);
+	ASSERT_EQ(512U, stats().pages_out);
+	for (long page = 0; page < 512; page++)
+		ASSERT_EQ(1U, words[page * 512 + page]);
+}
+
 TEST(a_large_window_works_in_batches)
 {
 	long pages = 4096;

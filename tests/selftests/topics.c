@@ -67,8 +67,11 @@ TEST(sizes_are_exact_and_nothing_old_lies_beyond_them)
 	size_t size;
 
 	for (size_t i = 0; i < ARRAY_SIZE(sizes); i++) {
-		char *loan = netmalloc_topic_borrow(out, sizes[i]);
+		char *loan = borrow_filled(out, 4 * MIB, 1);
 
+		/* Its pages are lent again at once. */
+		ASSERT_EQ(0, netmalloc_topic_release(out, loan));
+		loan = netmalloc_topic_borrow(out, sizes[i]);
 		ASSERT_EQ(0, netmalloc_topic_publish(out, memset(loan, 7,
 								 sizes[i])));
 		message = netmalloc_topic_take(in, &size);

@@ -315,6 +315,22 @@ def test_half_a_page_never_replaces_a_whole_one(own, form, capacity):
     assert client.get(1, 0, PAGE) == [page(20), page(1)]
 
 
+def test_a_reply_on_its_way_is_not_overwritten(server):
+    reader = Client(server)
+    writer = Client(server, reader.name, channel=1)
+    old, new = pages(0, 256), pages(0, 256, seed=500)
+    writer.put(1, old)
+    for _ in range(30):
+        reader.send(GET, 1, 256, old)
+    reader.receive()
+    writer.put(1, new)
+    Client(server).fill(1, 2000, seed=1000)
+    for _ in range(29):
+        versions = zip(reader.receive()[1], old.values(), new.values(), strict=True)
+        assert all(found in right for found, *right in versions)
+    wait_for(lambda: pages_held(server) == 2256, "the reply's slots to be freed")
+
+
 def test_a_reply_on_its_way_keeps_its_pages(server):
     reader = Client(server)
     writer = Client(server, reader.name, channel=1)
