@@ -17,7 +17,7 @@ CORES = len(os.sched_getaffinity(0))
 WORKERS = min(CORES + 1, 8)
 NEED_THE_TERMINAL = {"-s", "--capture=no", "--pdb"}
 # Minutes of one core, emulated: with --brief, and without.
-MINUTES = {"host": (4, 4), "usual": (14, 22), "other": (6, 22), "debug": (14, 60)}
+MINUTES = {"host": (4, 4), "usual": (16, 26), "other": (7, 26), "debug": (18, 90)}
 
 
 def _count(report: Path) -> Counter[str]:

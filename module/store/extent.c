@@ -178,13 +178,21 @@ bool nm_slot_reclaim(struct nm_slot *slot, const u64 *fill)
 	return alone;
 }
 
+/* Returns whether any holder is left. */
+static bool add_holders(struct nm_slot *slot, int count)
+{
+	lockdep_assert_held(&nm_slot_extent(slot)->owner->lock);
+	slot->holders += count;
+	return slot->holders;
+}
+
 /* The caller holds the slot already. */
 void nm_slot_get(struct nm_slot *slot)
 {
 	struct nm_owner *owner = nm_slot_extent(slot)->owner;
 
 	mutex_lock(&owner->lock);
-	slot->holders++;
+	add_holders(slot, 1);
 	unlock_owner(owner);
 }
 
@@ -194,7 +202,7 @@ void nm_slot_put(struct nm_slot *slot)
 	struct nm_owner *owner = extent->owner;
 
 	mutex_lock(&owner->lock);
-	if (!--slot->holders) {
+	if (!add_holders(slot, -1)) {
 		__clear_bit(slot->number, &extent->held);
 		__clear_bit(slot->number, &extent->wanted);
 		mark_untidy(extent);

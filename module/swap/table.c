@@ -81,6 +81,18 @@ void nm_table_free(pgoff_t index)
 	queue_delayed_work(nm_swap_workers, &sweeper, SWEEP_DELAY);
 }
 
+/* Lets go of up to a batch, from *@index on. Returns how many. */
+static long let_go_of_some(unsigned long *index, xa_mark_t mark)
+{
+	long count = 0;
+
+	lockdep_assert_held(&nm_swap_lock);
+	for (; count < SWEEP_BATCH && xa_find(&slots, index, ULONG_MAX, mark);
+	     count++)
+		nm_slot_put(xa_erase_irq(&slots, *index));
+	return count;
+}
+
 /* Lets go of the slots with that mark. */
 static void let_go(xa_mark_t mark)
 {
@@ -89,10 +101,7 @@ static void let_go(xa_mark_t mark)
 
 	do {
 		mutex_lock(&nm_swap_lock);
-		for (count = 0; count < SWEEP_BATCH &&
-				xa_find(&slots, &index, ULONG_MAX, mark);
-		     count++)
-			nm_slot_put(xa_erase_irq(&slots, index));
+		count = let_go_of_some(&index, mark);
 		mutex_unlock(&nm_swap_lock);
 		nm_count_machine(NM_swap_stored, -count);
 		cond_resched();
