@@ -17,7 +17,7 @@ CORES = len(os.sched_getaffinity(0))
 WORKERS = min(CORES + 1, 8)
 NEED_THE_TERMINAL = {"-s", "--capture=no", "--pdb"}
 # Minutes of one core, emulated: with --brief, and without.
-MINUTES = {"host": (4, 4), "usual": (16, 26), "other": (7, 26), "debug": (18, 90)}
+MINUTES = {"host": (4, 4), "usual": (22, 32), "other": (8, 32), "debug": (24, 110)}
 
 
 def _count(report: Path) -> Counter[str]:

@@ -358,9 +358,15 @@ def stress(rig, request, seed, *options):
     return rig.guest.start(command), seconds + 300
 
 
-def assert_stress_paged(rig, report):
-    assert int(re.search(r"(\d+) bytes checked", report)[1]) > 100 * PAGE
-    assert rig.counter("pages_out") > 100 and rig.counter("pages_in") > 20
+def until_stress_has_paged(rig, one_round, enough=lambda: True):
+    """Each round must pass. A slow machine needs more of them to do the same work."""
+    checked = 0
+    for number in range(20):
+        checked += int(re.search(r"(\d+) bytes checked", one_round(number))[1])
+        paged = rig.counter("pages_out") > 100 and rig.counter("pages_in") > 20
+        if checked > 100 * PAGE and paged and enough():
+            return
+    pytest.fail("twenty rounds of stress did too little")
 
 
 @pytest.mark.every_kernel
@@ -369,18 +375,22 @@ def test_stress_with_cuts_and_stalls(rig, request):
     proxy = through_proxy(rig)
     proxy.cut_within = 3_000_000
     proxy.cut()
-    job, limit = stress(rig, request, 1)
-    deadline = time.monotonic() + limit
-    while not job.until(lambda: job.status is not None, 1 + proxy.random.random()):
-        assert time.monotonic() < deadline
-        proxy.flowing.clear()
-        time.sleep(proxy.random.random() / 5)
-        if proxy.random.random() < 0.3:
-            proxy.cut()
-        proxy.flowing.set()
-    print(job.check().strip(), f"{rig.counter('reconnects')} reconnects", sep=", ")
-    assert_stress_paged(rig, job.out)
-    assert proxy.cuts
+
+    def one_round(number):
+        job, limit = stress(rig, request, 1 + 10 * number)
+        deadline = time.monotonic() + limit
+        while not job.until(lambda: job.status is not None, 1 + proxy.random.random()):
+            assert time.monotonic() < deadline
+            proxy.flowing.clear()
+            time.sleep(proxy.random.random() / 5)
+            if proxy.random.random() < 0.3:
+                proxy.cut()
+            proxy.flowing.set()
+        print(job.check().strip(), f"{rig.counter('reconnects')} reconnects", sep=", ")
+        proxy.cut_within = max(proxy.cut_within // 2, 500_000)
+        return job.out
+
+    until_stress_has_paged(rig, one_round, lambda: proxy.cuts)
     proxy.cut_within = None
 
 
@@ -389,8 +399,12 @@ def test_stress_with_cuts_and_stalls(rig, request):
 @pytest.mark.guest(parallel=True)
 def test_stress_on_other_settings(rig, request, parameters):
     rig.load(**parameters)
-    job, limit = stress(rig, request, 2)
-    assert_stress_paged(rig, job.check(limit))
+
+    def one_round(number):
+        job, limit = stress(rig, request, 2 + 10 * number)
+        return job.check(limit)
+
+    until_stress_has_paged(rig, one_round)
 
 
 @pytest.mark.guest(needs="FAILSLAB")

@@ -117,6 +117,7 @@ def test_the_local_store_has_a_capacity(rig):
 
 
 @pytest.mark.every_kernel
+@pytest.mark.guest(parallel=True)
 def test_reclaim_takes_about_what_it_asks_for(rig):
     path, inside = rig.cgroup()
     rig.puppet().do("alloc 1")  # so that its files are another cgroup's
