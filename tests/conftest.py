@@ -41,11 +41,18 @@ def settings_of(item):
     return {name: value for mark in marks for name, value in mark.kwargs.items()}
 
 
+def rig_settings(item):
+    """The others only choose the kernels."""
+    return {k: v for k, v in settings_of(item).items() if k not in ("needs", "usual")}
+
+
 def is_wanted(item, option):
-    kernel, needs = kernel_of(item), settings_of(item).get("needs")
+    kernel, settings = kernel_of(item), settings_of(item)
     if kernel not in (option.kernel or ["host"]):
         return False
-    if needs and needs not in kernel_named(kernel).options:
+    if "needs" in settings and settings["needs"] not in kernel_named(kernel).options:
+        return False
+    if settings.get("usual") and kernel != kernels.usual():
         return False
     if not option.brief or option.keyword or option.file_or_dir:
         return True
@@ -60,6 +67,8 @@ def group_of(item):
     settings = settings_of(item)
     if settings.get("parallel"):
         return "parallel"  # two such guests would also slow each other down badly
+    if settings.get("counting"):
+        return f"counting-{kernel_of(item)}"
     if "peer" in item.fixturenames:
         return f"two-guests-{kernel_of(item)}"
     if settings.get("needs") == "FAILSLAB":
@@ -73,7 +82,7 @@ def group_of(item):
 
 def rank(item):
     """Long work comes first, and a worker changes its guest as seldom as may be."""
-    kernel, own_guest = kernel_of(item), bool(settings_of(item).keys() - {"needs"})
+    kernel, own_guest = kernel_of(item), bool(rig_settings(item))
     group = group_of(item)
     return not group, group, kernel == "host", kernel != "debug", kernel, not own_guest
 
@@ -101,8 +110,7 @@ def shared_rig():
 @pytest.fixture
 def rig(shared_rig, kernel, request):
     """A guest with the module loaded. Afterwards nothing may be left or logged."""
-    settings = settings_of(request.node)
-    settings.pop("needs", None)
+    settings = rig_settings(request.node)
     # Kmemleak doubles the time, so a brief run keeps it for stress and failed calls.
     if request.config.getoption("brief"):
         settings["kmemleak"] = group_of(request.node) in ("parallel", "failslab")

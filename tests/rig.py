@@ -19,10 +19,10 @@ KMEMLEAK = "/sys/kernel/debug/kmemleak"
 MADV_PAGEOUT = 21
 LEVELS = "resident stored areas regions allocated_bytes store_pages processes".split()
 LEVELS += ["swap_size", "swap_stored", "topic_pages"]
-# A page that we forget to clear must show its old contents.
-BOOT_OPTIONS = "init_on_alloc=0"
-# QEMU translates a program anew for each address that it is loaded at.
-FIXED_ADDRESSES = "norandmaps"
+# Parallel guests boot as Debian does, and the others with these options. The first
+# lets a page that we forget to clear show its old contents. The others save QEMU
+# from translating each program anew, and from following every return thunk.
+BOOT_OPTIONS = "init_on_alloc=0 norandmaps mitigations=off"
 
 
 class Puppet:
@@ -83,17 +83,26 @@ class Rig:
         self._custom = True
 
     def begin(
-        self, kernel, loaded=True, parallel=False, fresh=False, kmemleak=True, **machine
+        self,
+        kernel,
+        booted=True,
+        loaded=True,
+        fresh=False,
+        parallel=False,
+        counting=False,
+        kmemleak=True,
+        **machine,
     ):
         """Keep the last test's guest if it will do, or else boot one.
 
-        Without loaded, the test loads the module; if that is None, it calls boot().
-        With parallel, emulated CPUs run at the same time, as a test of a race needs.
+        Without booted, the test calls boot(). Without loaded, it loads the module.
         With fresh, or any setting of qemu.Machine, no other test uses this guest.
+        With parallel, emulated CPUs run at the same time, as a test of a race needs.
+        With counting, the guest's clock counts instructions, whatever the host's speed.
         """
-        self._own_guest = fresh or bool(machine) or loaded is None
+        self._own_guest = fresh or bool(machine) or not booted
         kmemleak &= "DEBUG_KMEMLEAK" in kernel.options and not self._own_guest
-        kind = kernel, parallel, kmemleak
+        kind = kernel, parallel, counting, kmemleak
         if self._own_guest or self._kind != kind:
             self.retire()
         self.kernel, self.kmemleak, self._kind = kernel, kmemleak, kind
@@ -103,9 +112,9 @@ class Rig:
         self._starved = False
         self.server, self.key = self.main_server, None
         self._undo = []
-        if not self.guest and loaded is not None:
-            self.boot(one_thread=not parallel, **machine)
-        if not loaded:
+        if booted and not self.guest:
+            self.boot(one_thread=not parallel, counting=counting, **machine)
+        if not (booted and loaded):
             return
         if self._custom:
             self.load()
@@ -113,8 +122,7 @@ class Rig:
         self.set_window(2)
 
     def boot(self, boot_options="", one_thread=True, **machine):
-        options = [BOOT_OPTIONS, boot_options]
-        options += [FIXED_ADDRESSES] * one_thread
+        options = [BOOT_OPTIONS] * one_thread + [boot_options]
         options += ["kmemleak=off"] * (self.slow and not self.kmemleak)
         machine.setdefault("megabytes", 2048 if self.slow else 1024)
         machine |= {"boot_options": " ".join(options), "one_thread": one_thread}
@@ -246,6 +254,10 @@ class Rig:
     def counter(self, name):
         return self.guest.counters()[name]
 
+    def number(self, path, name=""):
+        """Return the number that follows the name in a file of the guest's."""
+        return int(re.search(rf"(?:^|\s){name}:?\s*(\d+)", self.guest.read(path))[1])
+
     def allow_log(self, pattern):
         self._expected.append(pattern)
 
@@ -294,7 +306,7 @@ class Rig:
                 self.retire()
         except BaseException:
             print(*(text for _, text in self.log[-300:]), sep="\n")
-            print(self.guest.console())
+            print(self.guest.console() if self.guest else "")
             self.pull_the_plug()
             self.main_server.stop()
             self.main_server = Server(network.HOST)

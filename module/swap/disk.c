@@ -111,6 +111,8 @@ static void disk_submit(struct bio *bio)
 			bio->bi_status = BLK_STS_IOERR;
 		bio_endio(bio);
 	} else if (op_is_write(bio_op(bio))) {
+		if (nm_writes_refuse(bio))
+			return;
 		gather(bio);
 		nm_writes_throttle();
 	} else {

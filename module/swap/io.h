@@ -6,6 +6,7 @@
 #include "table.h"
 
 /* write.c */
+bool nm_writes_refuse(struct bio *bio);
 void nm_writes_throttle(void);
 void nm_writes_send(struct bio_list *bios);
 

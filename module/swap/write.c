@@ -3,14 +3,19 @@
  * Reclaim does not wait for the writes that it starts. Once all of a cgroup's
  * pages were on their way, it would find nothing to free, and kill. So whoever
  * has filled the pipe waits here, while there is still something left to write.
+ *
+ * Only kswapd does not wait out a stall. The network driver may be short of
+ * buffers for the answers, and then needs kswapd to free the page cache.
  */
 #include <linux/mm.h>
+#include <linux/swap.h>
 #include <linux/wait.h>
 
 #include "io.h"
 
 /* A cgroup that has more pages to swap than this and one request is safe. */
 #define MAX_WRITING 256
+#define KSWAPD_PATIENCE HZ
 
 struct write {
 	struct nm_transfer transfer;
@@ -26,11 +31,18 @@ static DECLARE_WORK(sender, send_queued);
 static atomic_t writing; /* pages that were queued, and have not ended */
 static DECLARE_WAIT_QUEUE_HEAD(room);
 
+static bool has_room(void)
+{
+	return atomic_read(&writing) < MAX_WRITING;
+}
+
 /* No signal could end the wait of a thread that is exiting already. */
 void nm_writes_throttle(void)
 {
-	if (!(current->flags & PF_EXITING))
-		wait_event_killable(room, atomic_read(&writing) < MAX_WRITING);
+	if (current_is_kswapd())
+		wait_event_timeout(room, has_room(), KSWAPD_PATIENCE);
+	else if (!(current->flags & PF_EXITING))
+		wait_event_killable(room, has_room());
 }
 
 static void ended(unsigned int pages)
@@ -48,6 +60,25 @@ static void keep_local(const struct nm_part *part)
 	nm_table_free(part->index);
 	folio_mark_dirty(page_folio(part->page));
 	nm_count_machine(NM_swap_refused, 1);
+}
+
+/* Returns whether it has ended the write, and left its pages local. */
+bool nm_writes_refuse(struct bio *bio)
+{
+	struct bvec_iter iter;
+	struct nm_part part;
+	struct bio_vec vec;
+
+	if (!current_is_kswapd() || has_room() ||
+	    nm_writes_waited() < KSWAPD_PATIENCE)
+		return false;
+	bio_for_each_segment(vec, bio, iter) {
+		part = nm_part_begin(bio, &vec, &iter);
+		keep_local(&part);
+		bio_endio(bio);
+	}
+	bio_endio(bio);
+	return true;
 }
 
 static void land(struct work_struct *work)

@@ -7,7 +7,7 @@ from harness.guest import Guest
 from harness.soak import PATCH_TEXT
 
 
-@pytest.mark.guest(loaded=None)
+@pytest.mark.guest(booted=False, usual=True)
 def test_a_guest_with_a_wrong_clock_boots_again(rig, monkeypatch):
     consoles = ["tsc: PIT calibration deviates from HPET: 113523 2592290", ""]
     with monkeypatch.context() as patch:

@@ -134,7 +134,7 @@ def test_huge_pages_are_written_whole(rig):
     """Each of them is more than all the writes that may be on their way."""
 
     def written_whole():
-        return int(rig.run("sed -n 's/^thp_swpout //p' /proc/vmstat"))
+        return rig.number("/proc/vmstat", "thp_swpout")
 
     rig.swap_on("64M")
     before = written_whole()
@@ -552,8 +552,9 @@ def test_a_full_store_leaves_pages_local(rig):
     filler = rig.stored_puppet(3000, window=256)
     path, inside = rig.cgroup()
     # Huge pages could leave up to 511 pages of the room unused.
-    small = f"advise 0 3000 {MADV_NOHUGEPAGE}"
-    puppet = rig.puppet(inside).do("map 3000", small, "fill 0 3000 1")
+    small = [f"advise 0 3000 {MADV_NOHUGEPAGE}"]
+    small *= "TRANSPARENT_HUGEPAGE" in rig.kernel.options
+    puppet = rig.puppet(inside).do("map 3000", *small, "fill 0 3000 1")
 
     def takes_the_room_that_is_left():
         assert rig.guest.attempt(f"echo 12M >{path}/memory.reclaim").status
@@ -630,6 +631,28 @@ def test_many_jobs_on_one_cgroup_each_count_from_their_start(rig):
     assert puppet.do("fill 300 200 1").swap_out(300, 200).ask("jobs 0") == "200"
 
 
+@pytest.mark.guest(megabytes=384)
+@pytest.mark.every_kernel(but="debug")
+def test_kswapd_frees_the_page_cache_while_writes_are_stalled(rig):
+    """The network driver may need that memory in order to receive the answers."""
+    proxy = through_proxy(rig, timeout=0)
+    rig.run("echo 1 >/proc/sys/vm/drop_caches; echo 200 >/proc/sys/vm/swappiness")
+    puppet = rig.puppet().do("map 20000", "mark 0 20000 1")
+    cached = rig.guest.start("exec </dev/vda; head -c 8M >/dev/null; echo; sleep 999")
+    assert cached.until(lambda: cached.out, 100)
+    assert rig.number("/proc/meminfo", "Buffers") >= 8192
+    proxy.flowing.clear()
+    # Free memory is now below kswapd's goal, but enough for everybody else.
+    rig.run("echo 3000 >/proc/sys/vm/watermark_scale_factor")
+    rig.puppet().do(f"plain {(rig.number('/proc/meminfo', 'MemFree') - 60000) // 4}")
+    wait_for(lambda: rig.counter("swap_refused"), "kswapd to go on", 60)
+    wait_for(lambda: rig.number("/proc/meminfo", "Buffers") < 4096, "the cache", 60)
+    rig.run("echo 10 >/proc/sys/vm/watermark_scale_factor")
+    proxy.flowing.set()
+    wait_for(lambda: rig.counter("swap_stored") >= 256, "the stalled writes")
+    puppet.do("peek 0 20000 1")
+
+
 @pytest.mark.guest(megabytes=384, parallel=True)
 @pytest.mark.every_kernel(but="debug")
 def test_the_machine_is_out_of_memory_and_the_link_is_slow(rig):
@@ -637,9 +660,7 @@ def test_the_machine_is_out_of_memory_and_the_link_is_slow(rig):
     rig.netem("delay 50ms")
 
     def pages_of(name, path="meminfo"):
-        return (
-            int(re.search(rf"{name}:\s+(\d+)", rig.guest.read(f"/proc/{path}"))[1]) // 4
-        )
+        return rig.number(f"/proc/{path}", name) // 4
 
     pages = round(pages_of("MemAvailable"), -3) + 10000
     puppet = rig.puppet().do(f"map {pages + 20000}")

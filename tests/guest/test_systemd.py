@@ -10,7 +10,7 @@ from harness.guest import quote
 from harness.shell import BUILD, ROOT, wait_for
 from rig import NETMALLOC, PROGRAMS
 
-pytestmark = pytest.mark.guest(loaded=None)
+pytestmark = pytest.mark.guest(booted=False)
 UNIT = ROOT / "debian/netmalloc.netmalloc-swap.service"
 OPTIONS = "systemd.default_standard_output=journal+console systemd.show_status=error"
 
