@@ -31,7 +31,10 @@ def test_a_million_regions(rig):
     assert puppet.counters()["regions"] == 1000001
 
 
+@pytest.mark.guest(counting=True)
 def test_a_demand_fault_sends_one_packet(rig):
+    """A guest that is too slow sends its delayed acknowledgements as well."""
+
     def packets_sent():
         names, values = re.findall(
             r"^Tcp: (.*)", rig.guest.read("/proc/net/snmp"), re.M

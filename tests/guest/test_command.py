@@ -39,7 +39,7 @@ def test_sizes_as_people_type_them(rig):
 
 
 def test_the_default_window(rig):
-    available = int(re.search(r"Available: +(\d+)", rig.guest.read("/proc/meminfo"))[1])
+    available = rig.number("/proc/meminfo", "MemAvailable")
     assert window_of(rig) == pytest.approx(available / 8, rel=0.1)
     assert window_of(rig, prefix=rig.cgroup("64M")[1] + " ") == 8192
 

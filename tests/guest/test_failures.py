@@ -274,7 +274,7 @@ def test_a_cgroup_limit_below_the_window_means_paging(rig):
 def test_a_memory_hog_and_a_slow_link(rig):
     puppet = rig.puppet().do("window 1000000", "alloc 30000", "mark 0 30000 1")
     rig.netem("delay 50ms")
-    free = int(re.search(r"Available: +(\d+)", rig.guest.read("/proc/meminfo"))[1])
+    free = rig.number("/proc/meminfo", "MemAvailable")
     hog = rig.guest.start(f"dd if=/dev/zero of=/dev/null bs={free + 40000}K count=3")
     puppet.do("peek 0 2000 1")
     hog.check()

@@ -16,10 +16,6 @@ PAGES_IN_A_MIB = 256
 OUTAGES = ["local", "full", "down"]
 
 
-def number(rig, path, name=""):
-    return int(re.search(rf"(?:^|\s){name}:?\s*(\d+)", rig.guest.read(path))[1])
-
-
 def resident_puppet(rig, pages, prefix="exec"):
     steps = "window 1000000", f"alloc {pages}", f"mark 0 {pages} 1"
     return rig.puppet(prefix).do(*steps)
@@ -43,14 +39,14 @@ def only_the_culprit_dies(rig, kind, prefix="exec"):
     proxy = load_a_store_that_takes_little(rig, kind)
     rig.allow_allocation_reports()
     rig.allow_log("Killed process .*puppet")
-    kills = number(rig, "/proc/vmstat", "oom_kill")
+    kills = rig.number("/proc/vmstat", "oom_kill")
     innocent = rig.puppet(prefix).do(f"plain {24 * PAGES_IN_A_MIB}")
     busy = rig.puppet(prefix).do("plain 1")
     busy.tell("churn")
     culprit = rig.puppet(prefix).do("window 256")
     assert culprit.ask("hog 600").startswith("exit -9")
     wait_for(lambda: rig.counter("resident") == 0, "its pages")
-    assert number(rig, "/proc/vmstat", "oom_kill") == kills + 1
+    assert rig.number("/proc/vmstat", "oom_kill") == kills + 1
     for survivor in innocent, busy:
         assert survivor.job.status is None
         survivor.job.signal(signal.SIGKILL)
@@ -63,7 +59,7 @@ def only_the_culprit_dies(rig, kind, prefix="exec"):
 @pytest.mark.guest(megabytes=512)
 @pytest.mark.every_kernel(but="debug")
 def test_the_machines_oom_killer_takes_the_culprit(rig):
-    spare = number(rig, "/proc/meminfo", "MemAvailable") - 100_000
+    spare = rig.number("/proc/meminfo", "MemAvailable") - 100_000
     rig.run(f"mount -t tmpfs -o size=100% none /mnt; fallocate -l {spare}K /mnt/fill")
     for kind in OUTAGES:
         only_the_culprit_dies(rig, kind)
@@ -78,7 +74,7 @@ def test_a_cgroups_oom_killer_takes_the_culprit(rig, kind):
 @pytest.mark.every_kernel(but="debug")
 def test_the_oom_score_counts_what_is_on_this_machine(rig):
     def hidden_mebibytes(puppet):
-        return number(rig, f"/proc/{puppet.pid}/status", "VmSwap") / 1024
+        return rig.number(f"/proc/{puppet.pid}/status", "VmSwap") / 1024
 
     remote = rig.stored_puppet(2048, window=64)
     regions = rig.puppet().do("regions 65536")
@@ -97,7 +93,7 @@ def test_the_oom_score_counts_what_is_on_this_machine(rig):
 
 def test_the_local_store_has_a_capacity(rig):
     rig.load(server="local")
-    half = number(rig, "/proc/meminfo", "MemTotal") // 8
+    half = rig.number("/proc/meminfo", "MemTotal") // 8
     assert rig.counter("store_capacity") == half
     for wrong in "1.5G", "-1", "12", "5X", "1MM", "99999999T", "":
         assert rig.try_load(server="local", local_capacity=wrong).status
@@ -117,8 +113,9 @@ def test_the_local_store_has_a_capacity(rig):
 
 
 @pytest.mark.every_kernel
-@pytest.mark.guest(parallel=True)
+@pytest.mark.guest(counting=True)
 def test_reclaim_takes_about_what_it_asks_for(rig):
+    """Reclaim asks for more if a batch takes over a quarter of a second."""
     path, inside = rig.cgroup()
     rig.puppet().do("alloc 1")  # so that its files are another cgroup's
     puppet = resident_puppet(rig, 32 * PAGES_IN_A_MIB, inside)
@@ -200,6 +197,7 @@ def test_mounts_go_on_while_reclaim_waits(rig):
 
 
 @pytest.mark.every_kernel
+@pytest.mark.guest(counting=True)
 def test_the_oom_killer_does_not_wait_for_a_silent_store(rig):
     """It holds a lock that every other kill needs, so seconds are too long."""
     proxy = rig.new_proxy()
@@ -228,10 +226,10 @@ def test_bookkeeping_cannot_pass_the_limit(rig, line):
     path, inside = rig.cgroup()
     puppet = rig.puppet(inside).do("pin", "window 256", "alloc 17000000")
     puppet.do("mark 0 4000 1", "evict 0 4000", "peek 0 1000 1")
-    limit = number(rig, f"{path}/memory.peak") + MIB // 4
+    limit = rig.number(f"{path}/memory.peak") + MIB // 4
     rig.run(f"echo {limit} >{path}/memory.max")
     assert puppet.ask(line).startswith("exit -9")
-    assert limit - MIB < number(rig, f"{path}/memory.peak") < limit + MIB
+    assert limit - MIB < rig.number(f"{path}/memory.peak") < limit + MIB
 
 
 @pytest.mark.guest(megabytes=768, nodes=2)
@@ -244,7 +242,7 @@ def test_reclaim_on_one_node_takes_that_nodes_pages(rig):
     rig.run(f"echo 1 >{path}/cpuset.mems")
     puppet.do("mark 4096 12288 1")
     rig.run("echo 1 >/proc/sys/vm/drop_caches")
-    free = number(rig, "/sys/devices/system/node/node1/meminfo", "MemFree")
+    free = rig.number("/sys/devices/system/node/node1/meminfo", "MemFree")
     rig.allow_allocation_reports()
     hog = rig.puppet(inside).do(f"plain {free // 4 + 2048}")
     assert puppet.counters()["shrunk"] >= 2048
@@ -263,10 +261,10 @@ def test_a_cgroup_gets_its_memory_back_from_a_process_that_leaves(rig, limit, ke
     (old, inside), (new, _) = rig.cgroup(), rig.cgroup(limit)
     rig.puppet().do("alloc 1")
     puppet = resident_puppet(rig, 4096, inside)
-    assert number(rig, f"{old}/memory.current") > 16 * MIB
+    assert rig.number(f"{old}/memory.current") > 16 * MIB
     rig.run(f"echo {puppet.pid} >{new}/cgroup.procs")
-    wait_for(lambda: number(rig, f"{old}/memory.current") < 2 * MIB, "the old cgroup")
-    wait_for(lambda: number(rig, f"{new}/memory.current") >= kept * 16 * MIB, "the new")
+    wait_for(lambda: rig.number(f"{old}/memory.current") < 2 * MIB, "the old cgroup")
+    wait_for(lambda: rig.number(f"{new}/memory.current") >= kept * 16 * MIB, "the new")
     puppet.do("peek 0 4096 1")
 
 
@@ -281,7 +279,7 @@ def test_snapshots_leave_the_bookkeeping_small_and_batched(rig, alive, encrypt):
         assert phase in job.out, job.err
 
     def slab():
-        return number(rig, f"{path}/memory.stat", "slab")
+        return rig.number(f"{path}/memory.stat", "slab")
 
     pages = 4096
     rig.load(local_pages=256, encrypt=encrypt)

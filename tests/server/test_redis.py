@@ -3,7 +3,6 @@
 
 import re
 import signal
-import time
 from types import SimpleNamespace
 
 import pytest
@@ -225,6 +224,10 @@ def test_nodes_that_announce_no_address(own, cluster, kind):
         for node in cluster.nodes:
             node.ask("config", "set", "cluster-preferred-endpoint-type", how)
 
+    def is_known(client):
+        seen = "zrange", "netmalloc:1:{store}:seen", 0, -1
+        return any(f"{client.session:x}" in node.ask(*seen) for node in cluster.nodes)
+
     client = Client(own(front(cluster.url)))
     client.fill(1, 600)
     announce(kind)
@@ -232,9 +235,9 @@ def test_nodes_that_announce_no_address(own, cluster, kind):
         reaper = own(front(cluster.url, "--grace", "1"))
         witness = Client(reaper)
         witness.fill(1, 1)
-        time.sleep(1)
+        assert is_known(witness)
         witness.close()
-        time.sleep(5)
+        wait_for(lambda: not is_known(witness), "the grace to end")
         assert client.has(1, 600) and Client(reaper, witness.name).get(1, 0) is None
     finally:
         announce("ip")
