@@ -1,14 +1,16 @@
 # SPDX-License-Identifier: MIT
 """./run.sh coverage: which lines of the module and the server the tests run."""
 
+import json
 import os
 import shutil
 import sys
 import tempfile
+from collections import defaultdict
 
 from . import build, packages, suite
 from .guest import Guest, quote
-from .shell import BUILD, ROOT, run
+from .shell import BUILD, ROOT, Failure, run
 
 RESULTS = BUILD / "coverage"
 SETTINGS = f"""[run]
@@ -33,10 +35,36 @@ def collect(guest: Guest) -> None:
         shutil.copytree(guest.share / "gcov", into, dirs_exist_ok=True)
 
 
+def _module_report() -> str:
+    """List, in the form of coverage.py, the lines that no guest has run."""
+    ran: dict[str, dict[int, bool]] = defaultdict(dict)
+    tree = f"{build.module_dir('gcov')}/"
+    for data in (RESULTS / "guests").glob("**/*.gcda"):
+        for file in json.loads(run("gcov", "--json-format", "--stdout", data))["files"]:
+            if not file["file"].startswith(f"{tree}module/"):
+                continue
+            lines = ran[os.path.normpath(file["file"].removeprefix(tree))]
+            for line in file["lines"]:
+                number = line["line_number"]
+                lines[number] = lines.get(number, False) or line["count"] > 0
+    if not ran:
+        raise Failure("no guest has counted any line of the module")
+
+    def row(name: str, runs: list[bool]) -> str:
+        share = sum(runs) / max(len(runs), 1)
+        return f"{name:40} {len(runs):5} {runs.count(False):5} {share:5.0%}"
+
+    rows = [f"{'Name':40} Lines  Miss Cover Missing"]
+    for name, lines in sorted(ran.items()):
+        missing = (str(number) for number in sorted(lines) if not lines[number])
+        rows.append(f"{row(name, [*lines.values()])} {' '.join(missing)}")
+    rows.append(row("TOTAL", [it for lines in ran.values() for it in lines.values()]))
+    return "\n".join(rows) + "\n"
+
+
 def _report(name: str, text: str) -> None:
     (RESULTS / f"{name}.txt").write_text(text)
-    total = next(line for line in text.splitlines() if line.startswith("TOTAL"))
-    print(f"{name}: {total.split()[-1]} of its lines ran; see {RESULTS / name}.txt")
+    print(f"{name}: {text.split()[-1]} of its lines ran; see {RESULTS / name}.txt")
 
 
 def run_tests(arguments: list[str]) -> int:
@@ -49,8 +77,7 @@ def run_tests(arguments: list[str]) -> int:
     os.environ.update(PYTHONPATH=str(RESULTS), COVERAGE_PROCESS_START=str(settings))
     status = suite.run(["host", "gcov"], ["--brief", *arguments])
 
-    tree = build.module_dir("gcov")
-    _report("module", run("gcovr", "-r", tree, RESULTS / "guests", cwd=RESULTS))
+    _report("module", _module_report())
     tool = sys.executable, "-m", "coverage"
     run(*tool, "combine", f"--rcfile={settings}")
     _report("server", run(*tool, "report", "-m", f"--rcfile={settings}", cwd=ROOT))

@@ -26,7 +26,7 @@ TEST = (
     " debhelper dh-dkms dkms build-essential lintian man-db git systemd openssl strace"
     " linux-perf|linux-tools-generic dbus-user-session libpam-systemd"
 )
-COVERAGE = "gcovr python3-coverage"
+COVERAGE = "python3-coverage"
 DEBUG_KERNEL = "bc bison flex libelf-dev libssl-dev"
 LINT = (
     f"{GUEST} {TOPIC_PEERS} liburing-dev sparse clang-format clang-tidy flake8 black"

@@ -273,6 +273,7 @@ def test_sweep(swapping):
     assert tight["pages_out"] > 3000 and tight["waits"] and not roomy["pages_out"]
 
 
+@pytest.mark.guest(needs="PROC_CHILDREN")
 def test_without_all_memory_that_stays_local_is_named(rig):
     def remarks(command):
         job = rig.guest.attempt(f"{RUN} {command}")

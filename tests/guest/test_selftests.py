@@ -30,13 +30,15 @@ RACES = """
     fork_while_other_threads_allocate heaps_are_destroyed_while_others_free
     many_publish_and_take_at_once
 """.split()
+HUGE = ["no_bookkeeping_can_land_in_a_huge_page"]
 CASES = cases(ROOT / "tests/selftests")
-assert {*ALSO_WITH_TWO_PAGES, *RACES} <= {case for _, case in CASES}
+assert {*ALSO_WITH_TWO_PAGES, *RACES, *HUGE} <= {case for _, case in CASES}
 
 
 def runs():
     for program, case in CASES:
         marks = [pytest.mark.guest(parallel=True)] * (case in RACES)
+        marks += [pytest.mark.guest(needs="TRANSPARENT_HUGEPAGE")] * (case in HUGE)
         if case in ALSO_WITH_TWO_PAGES:
             yield pytest.param(program, case, 2, marks=marks)
         # The heap library meets the kernel through the calls that the others test.
