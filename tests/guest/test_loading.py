@@ -129,6 +129,39 @@ def test_a_wrong_server_fails_the_load(rig, protocol, reply, cause):
     assert rig.logged(f"server {address}: .*({cause})")
 
 
+@pytest.mark.parametrize(
+    "size,offset,cause",
+    [(32, 4, "another version"), (80, 0, "it refused the greeting")],
+    ids=["challenge", "welcome"],
+)
+def test_a_wrong_greeting_fails_the_load(rig, size, offset, cause):
+    def change(data):
+        return data[:offset] + b"c" + data[offset + 1 :] if len(data) == size else data
+
+    proxy = rig.new_proxy()
+    proxy.tamper["down"] = change
+    assert rig.try_load(server=proxy.address).status and rig.logged(cause)
+
+
+def test_a_network_that_fails_the_load_is_named(rig):
+    rig.unload()
+    for kind, cause in ("unreachable", ": unreachable"), ("prohibit", ": error -"):
+        rig.run(f"ip route add {kind} {network.HOST}")
+        status = rig.try_load().status
+        rig.run(f"ip route del {kind} {network.HOST}")
+        assert status and rig.logged(cause)
+    rig.netem("loss 100%")
+    assert rig.try_load().status and rig.logged("timed out connecting")
+
+
+def test_three_connections_are_enough_to_load(rig):
+    proxy = rig.new_proxy()
+    proxy.refused_channels = {3, 4}
+    rig.load(server=proxy.address)
+    assert rig.logged("gives only 3 connections")
+    pages_through(rig)
+
+
 @pytest.mark.every_kernel
 def test_rmmod_waits_for_the_memory(rig):
     puppet = rig.stored_puppet(10)

@@ -247,6 +247,30 @@ def test_an_outage_stalls_or_counts_and_holds_nobody_up(rig, peer, store, tmp_pa
     peer.allow_log("SIGBUS in a message")
 
 
+def test_an_upload_outlasts_the_timeout_but_not_the_module(rig, peer):
+    def publish_while_the_link_fails(seed):
+        proxy.record()
+        proxy.tamper["up"] = lambda data: data * (len(proxy.seen["up"]) < 20 * PAGE)
+        publisher.do(f"publish {MIB} {seed}")
+        wait_for(lambda: len(proxy.seen["up"]) >= 20 * PAGE, "the upload")
+
+    rig.new_server()
+    proxy = publishing_through_a_proxy(rig, peer, timeout=2)
+    rig.allow_log(OUTAGE)
+    subscriber, publisher = peer.talker().do("subscribe 2"), rig.talker()
+    publish_while_the_link_fails(1)
+    wait_for(lambda: rig.logged("no answer for"), "the time-out")
+    proxy.tamper.clear()
+    proxy.cut()
+    assert drained(subscriber, 1) == ([1], 0)
+
+    rig.server = None  # it keeps half a message until the grace ends
+    publish_while_the_link_fails(2)
+    rig.end_jobs()
+    rig.unload()
+    assert rig.logged("some messages were never sent")
+
+
 def test_a_machine_that_vanishes_leaves_nothing_in_the_store(rig, peer):
     rig.new_server("--grace", "1")
     proxy = rig.new_proxy()

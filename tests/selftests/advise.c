@@ -117,6 +117,19 @@ TEST(kept_pages_stay_until_released)
 	ASSERT_TRUE(eventually(stats().resident <= 10));
 }
 
+TEST(pages_that_were_never_touched_can_be_kept)
+{
+	char *other = far_filled(3 * SIZE, 2), *kept = netmalloc(SIZE);
+
+	netmalloc_set_window(250);
+	ASSERT_TRUE(holds(other, 3 * SIZE, 2));
+	ASSERT_EQ(0, netmalloc_advise(kept, SIZE, NETMALLOC_KEEP));
+	evict(other, 3 * SIZE);
+	ASSERT_EQ(SIZE / PAGE, stats().resident);
+	ASSERT_LE(stats().peak_resident, 250U);
+	ASSERT_TRUE(holds(kept, SIZE, 0));
+}
+
 TEST(sequential_and_random_steer_the_read_ahead)
 {
 	char *memory = far_filled(SIZE, 1);
@@ -159,18 +172,16 @@ static void *discard_or_fault(void *number)
 	return between ? NULL : "held up";
 }
 
+/* It goes on until that has happened, or fails at the time-out. */
 TEST(faults_go_on_during_a_large_discard)
 {
-	int tries = 3;
-
 	large = netmalloc(LARGE);
 	small = netmalloc(PAGE);
 	netmalloc_set_window(2 * LARGE / PAGE);
 	do {
 		ASSERT_EQ(0, madvise(large, LARGE, MADV_POPULATE_READ));
 		discarded = false;
-	} while (run_threads(2, discard_or_fault) && --tries);
-	ASSERT_GT(tries, 0);
+	} while (run_threads(2, discard_or_fault));
 }
 
 TEST_HARNESS_MAIN

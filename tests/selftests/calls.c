@@ -112,6 +112,24 @@ TEST(an_unprivileged_user_has_both_ways_in)
 	ASSERT_FAILS(ioctl(device, NETMALLOC_IOC_FREE, &region), -1, EINVAL);
 }
 
+TEST(a_file_has_one_job_and_one_topic)
+{
+	struct netmalloc_port port = { .depth = 1, .name = "camera" };
+	struct netmalloc_job job = {}, second = {};
+	int device = open(NETMALLOC_DEVICE, O_RDWR);
+	__u64 wrong;
+
+	ASSERT_EQ(0, ioctl(device, NETMALLOC_IOC_NEW_JOB, &job));
+	ASSERT_FAILS(ioctl(device, NETMALLOC_IOC_NEW_JOB, &second), -1, EBUSY);
+	wrong = ~job.token;
+	ASSERT_FAILS(ioctl(device, NETMALLOC_IOC_JOIN_JOB, &wrong), -1, ESRCH);
+	ASSERT_EQ(0, ioctl(device, NETMALLOC_IOC_JOIN_JOB, &job.token));
+	ASSERT_FAILS(ioctl(device, NETMALLOC_IOC_JOIN_JOB, &job.token), -1,
+		     EBUSY);
+	ASSERT_EQ(0, ioctl(device, NETMALLOC_IOC_TOPIC_OPEN, &port));
+	ASSERT_FAILS(ioctl(device, NETMALLOC_IOC_TOPIC_OPEN, &port), -1, EBUSY);
+}
+
 TEST(the_device_checks_its_arguments)
 {
 	struct {

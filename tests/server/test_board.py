@@ -15,6 +15,7 @@ from client import (
     POLL,
     POST,
     RELEASE,
+    REMOVE,
     SUBSCRIBE,
     Client,
     Member,
@@ -153,12 +154,13 @@ def test_topics_in_a_file_of_format_1(own, tmp_path):
     [
         (Client, POLL, b"", "for the members of topics"),
         (Member, DROP, b"", "only the server removes"),
+        (Member, REMOVE, bytes(8), "only the server removes"),
         (Member, POLL, bytes(8), "does not take 1 words"),
         (Member, SUBSCRIBE, struct.pack("<16xQ", 65537), "at most 65536"),
         (Member, OFFER, struct.pack("<16xIIQ", 0, 2, 0), "out of bounds"),
         (Member, OFFER, struct.pack("<16xIIQ", 1, 2, 2**64 - 4096), "out of bounds"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_bad_requests_are_named(own, kind, op, body, reason):
     server = own(Server("127.0.0.1"))

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: MIT
 """The server as a process, over real sockets."""
 
+import os
 import random
 import re
 import signal
@@ -106,6 +107,19 @@ def test_strangers_and_other_versions(server):
     assert "not a netmalloc client" in server.log() and "version 3" in server.log()
 
 
+def test_no_client_gets_the_pages_of_topics(server):
+    with pytest.raises(ConnectionError):
+        Client(server, b"netmalloc topics")
+    assert "its name is reserved" in server.log()
+
+
+def test_an_unknown_command_of_protocol_1(server):
+    client = Legacy(server)
+    client.get(1, 0)
+    client.send(9)
+    assert client.is_closed() and "unknown protocol 1 command 9" in server.log()
+
+
 def test_a_client_that_does_not_read_stalls_no_other(server):
     greedy, other = Client(server), Client(server)
     greedy.put(1, {0: page(1)})
@@ -164,6 +178,10 @@ def test_memory_follows_the_pages_held(server, stride):
 
 
 @UNSANITIZED
+@pytest.mark.skipif(
+    "COVERAGE_PROCESS_START" in os.environ,
+    reason="coverage.py keeps memory for each thread that has ended",
+)
 def test_short_connections_leave_nothing(server):
     def visit(count):
         for _ in range(count):
@@ -260,6 +278,11 @@ def test_bad_options_are_named(own, tmp_path):
     assert "cannot listen on 127.0.0.1:" in refusal("-p", str(server.port))
     assert "needs a path" in refusal("--store", "file:")
     assert "not work with Redis" in refusal("--store=redis://h", "--client-quota=1M")
+    assert "takes the place of" in refusal("--store=redis://h", "--capacity=1M")
+    assert "needs --store with Redis" in refusal("--replicas=1")
+    assert "seconds above 0" in refusal("--grace=0")
+    assert "is not HOST:PORT" in refusal("--metrics=9000")
+    assert "at most 15T" in refusal("--capacity=16T")
 
 
 @pytest.mark.parametrize("wildcard", ["::", "::0", "[0:0::0]"])
