@@ -10,6 +10,8 @@ from harness import build, kernels, qemu
 from harness.guest import quote
 from harness.shell import BUILD, ROOT, run, wait_for
 
+# They build with this machine's compiler, which cannot build for every kernel.
+pytestmark = pytest.mark.guest(usual=True)
 VERSION = (ROOT / "VERSION").read_text().strip()
 
 
@@ -104,6 +106,16 @@ def test_the_packages(rig, packages):
     assert (
         rig.run(f"find {left} -maxdepth 1 -name '*netmalloc*' 2>/dev/null; true") == ""
     )
+
+
+@pytest.mark.guest(fresh=True)
+def test_make_install_user(rig):
+    rig.unload()
+    staged = rig.guest.share / "staged"
+    run("make", "install-user", f"DESTDIR={staged}", cwd=ROOT)
+    rig.run(f"cp -a {quote(staged)}/usr/local /usr && ldconfig")
+    rig.install_module()
+    main_job(rig)
 
 
 @pytest.mark.guest(fresh=True)
