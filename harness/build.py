@@ -4,6 +4,7 @@
 import contextlib
 import fcntl
 import functools
+import os
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
@@ -68,11 +69,12 @@ def _locked_tree(kernel: Kernel) -> Iterator[Path]:
 
 
 def module(kernel: Kernel, *make_args: str) -> Path:
-    """Build netmalloc.ko, and return its path."""
+    """Build netmalloc.ko, and return its path. $WERROR makes warnings errors."""
     say(f"building the module for kernel {kernel.name}")
     with _locked_tree(kernel) as tree:
         counting = ["GCOV_PROFILE=y"] * (kernel.name == "gcov")
-        _kbuild(kernel, tree, *counting, *make_args)
+        strict = ["W=1", "KCFLAGS=-Werror"] * bool(os.environ.get("WERROR"))
+        _kbuild(kernel, tree, *counting, *strict, *make_args)
     return tree / "netmalloc.ko"
 
 

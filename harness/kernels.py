@@ -28,6 +28,13 @@ BUILD_TOOLS = (
 )
 # The kernels that we build, and their options. A later file overrides an earlier.
 BUILT = {"debug": ["debug.config"], "gcov": ["debug.config", "gcov.config"]}
+# KASAN's checks make code slow to compile and to run. These parts of the kernel do
+# not touch the module's memory, or only after a checked function has done so.
+UNCHECKED = """
+    arch/x86/events/% arch/x86/kernel/% drivers/% fs/9p/% fs/overlayfs/% io_uring/%
+    kernel/bpf/% kernel/events/% kernel/irq/% kernel/locking/lockdep.o kernel/trace/%
+    net/9p/% net/ethtool/% net/ipv6/% net/netlink/% net/sched/% net/unix/%
+""".split()
 
 
 @dataclass(frozen=True)
@@ -210,7 +217,7 @@ def source() -> Path:
 def _build(name: str, tree: Path, configs: list[Path]) -> None:
     packages.require(packages.DEBUG_KERNEL)
     _untar(source(), tree)
-    say(f"building the {name} kernel (up to 12 minutes on two cores, once)")
+    say(f"building the {name} kernel (about 12 minutes on two cores, once)")
     run("make", "tinyconfig", cwd=tree)
     run("scripts/kconfig/merge_config.sh", ".config", *configs, cwd=tree)
     text = "".join(config.read_text() for config in configs)
@@ -219,14 +226,16 @@ def _build(name: str, tree: Path, configs: list[Path]) -> None:
     missing = wanted - set((tree / ".config").read_text().splitlines())
     if missing:
         raise Failure(f"the {name} kernel lacks {', '.join(sorted(missing))}")
-    run("make", JOBS, "bzImage", "modules", cwd=tree)
+    kasan = f"KASAN_SANITIZE=$(if $(filter {' '.join(UNCHECKED)},$@),n)"
+    run("env", kasan, "make", JOBS, "bzImage", "modules", cwd=tree)
 
 
 def get(name: str) -> Kernel:
     """Return a kernel, fetching or building it if need be."""
     if name in BUILT:
         configs = [Path(__file__).with_name(file) for file in BUILT[name]]
-        digest = hashlib.sha256(b"".join(map(Path.read_bytes, configs))).hexdigest()
+        recipe = "".join([*map(Path.read_text, configs), *UNCHECKED])
+        digest = hashlib.sha256(recipe.encode()).hexdigest()
         tree = _cached(f"{name}-{digest[:12]}", lambda to: _build(name, to, configs))
         return Kernel(name, tree / "arch/x86/boot/bzImage", tree, None)
     newest = name == "newest"

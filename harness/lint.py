@@ -1,7 +1,6 @@
 # SPDX-License-Identifier: MIT
 """./run.sh lint: every linter, on every file that git knows."""
 
-import dataclasses
 import os
 import re
 import sys
@@ -48,12 +47,11 @@ def _layout() -> None:
 
 def _strict_build(kernel: kernels.Kernel) -> Path:
     """Sparse is too old for the newest kernel's headers."""
-    kernel = dataclasses.replace(kernel, name=f"{kernel.name}-lint")
     tree = build.module_dir(kernel.name)
     log = tree / "sparse"
     log.unlink(missing_ok=True)
     sparse = [] if kernel.has_own_tools else ["C=2", f"CHECK=sparse 2>>{log}"]
-    build.module(kernel, "W=1", "KCFLAGS=-Werror", *sparse)
+    build.module(kernel, *sparse)
     # The kernel's own headers have findings too.
     findings = log.read_text() if sparse else ""
     ours = re.findall(rf"^{re.escape(str(tree))}.*(?:warning|error):.*", findings, re.M)
@@ -82,16 +80,8 @@ def _kernel_code() -> None:
 
 def _user_code() -> None:
     selftests = kernels.source() / "tools/testing/selftests"
-    run(
-        "make",
-        "-B",
-        "user",
-        "tests",
-        "bench-programs",
-        "WERROR=1",
-        f"KSELFTEST={selftests}",
-        cwd=ROOT,
-    )
+    targets = "user", "tests", "bench-programs"
+    run("make", "-B", *targets, f"KSELFTEST={selftests}", cwd=ROOT)
     library = _files("userlib/*.c")
     layers.check_calls([(BUILD / name).with_suffix(".o") for name in library])
     flags = ["-D_GNU_SOURCE", "-Iinclude", "-Iuserlib", "-Itests", "-Iserver/native"]
@@ -114,6 +104,7 @@ def _user_code() -> None:
 def run_all() -> int:
     packages.require(f"{packages.LINT} {packages.TEST}")
     kernels.source()
+    os.environ["WERROR"] = "1"
     say("running the linters")
     checks = [_kernel_code, _user_code, _python, _layout, _spdx]
     with ThreadPoolExecutor(os.cpu_count()) as pool:
