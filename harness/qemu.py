@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: MIT
 """What it takes to boot a guest: an initramfs and QEMU's command line."""
 
+import functools
 import os
 import shlex
 import shutil
@@ -85,6 +86,7 @@ def _initramfs(kernel: Kernel, work: Path, share: Path, machine: Machine) -> Pat
     return work / "initramfs.cpio"
 
 
+@functools.cache
 def has_kvm() -> bool:
     """Some machines have the device, but cannot run a guest with it.
 

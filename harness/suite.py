@@ -5,7 +5,7 @@ import math
 import os
 import subprocess
 import sys
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -21,13 +21,16 @@ MINUTES = {"host": (4, 4), "usual": (22, 32), "other": (8, 32), "debug": (24, 11
 
 
 def _count(report: Path) -> Counter[str]:
-    counts: Counter[str] = Counter()
-    cases = ElementTree.parse(report).iter("testcase") if report.exists() else ()
-    for case in cases:
-        marks = {child.tag for child in case}
-        bad = marks & {"failure", "error"}
-        counts["failed" if bad else "skipped" if "skipped" in marks else "passed"] += 1
-    return counts
+    """A test that fails in more than one of its steps has several entries."""
+    marks: dict[str, set[str]] = defaultdict(set)
+    for case in ElementTree.parse(report).iter("testcase") if report.exists() else ():
+        marks[f"{case.get('classname')} {case.get('name')}"] |= {it.tag for it in case}
+
+    def outcome(tags: set[str]) -> str:
+        bad = tags & {"failure", "error"}
+        return "failed" if bad else "skipped" if "skipped" in tags else "passed"
+
+    return Counter(map(outcome, marks.values()))
 
 
 def _pytest(names: list[str], arguments: list[str]) -> Counter[str]:

@@ -22,7 +22,9 @@ def test_a_users_guest_is_emulated_by_one_thread(tmp_path):
     assert process.returncode == 7
 
 
-def test_a_kernel_that_cannot_be_had_is_a_loud_skip(capsys):
+def test_a_kernel_that_cannot_be_had_is_a_loud_skip(capsys, monkeypatch):
+    offered = {kernels.usual(): "its headers"}
+    monkeypatch.setattr(kernels, "_offered_here", lambda: offered)
     assert kernels.obtainable(["2.6", kernels.usual()]) == [kernels.usual()]
     assert "SKIPPED kernel 2.6: apt offers no Linux 2.6" in capsys.readouterr().err
 

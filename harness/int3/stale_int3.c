@@ -15,10 +15,6 @@
 #include <linux/module.h>
 #include <asm/text-patching.h>
 
-static unsigned int retried;
-module_param(retried, uint, 0444);
-MODULE_PARM_DESC(retried, "How many breakpoints were run again");
-
 static DEFINE_PER_CPU(u8 *, last_real);
 
 /* Interrupts are off. write_cr0() would refuse to unprotect the code. */
@@ -42,14 +38,12 @@ static int retry(struct notifier_block *block, unsigned long event, void *data)
 		return NOTIFY_DONE;
 	code = (u8 *)regs->ip - INT3_INSN_SIZE;
 	real = READ_ONCE(*code) == INT3_INSN_OPCODE;
-	/* The next patch may just have begun, so a real one gets a second try.
-	 */
+	/* A real one gets a second try, as the next patch may have begun. */
 	if (real && this_cpu_read(last_real) == code)
 		return NOTIFY_DONE;
 	*this_cpu_ptr(&last_real) = real ? code : NULL;
 	rewrite(code);
 	regs->ip = (unsigned long)code;
-	retried++;
 	return NOTIFY_STOP;
 }
 NOKPROBE_SYMBOL(retry);
