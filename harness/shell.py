@@ -81,10 +81,15 @@ def end_with_parent() -> None:
 
 
 def wait_for(probe: Callable[[], T], what: str, seconds: float = 30) -> T:
-    """Return the probe's first true result."""
+    """Return the probe's first true result.
+
+    A slow probe is made less often, since it takes time from what it waits for.
+    """
     deadline = time.monotonic() + seconds
-    while not (result := probe()):
-        if time.monotonic() > deadline:
+    while True:
+        began = time.monotonic()
+        if result := probe():
+            return result
+        if began > deadline:
             raise Failure(f"gave up waiting for {what} after {seconds} s")
-        time.sleep(0.02)
-    return result
+        time.sleep(min(0.02 + 2 * (time.monotonic() - began), 1))
