@@ -17,7 +17,7 @@ CORES = len(os.sched_getaffinity(0))
 WORKERS = min(CORES + 1, 8)
 NEED_THE_TERMINAL = {"-s", "--capture=no", "--pdb"}
 # Minutes of one core, emulated: with --brief, and without.
-MINUTES = {"host": (4, 4), "usual": (22, 32), "other": (8, 32), "debug": (24, 110)}
+MINUTES = {"host": (4, 4), "usual": (22, 34), "other": (10, 28), "debug": (24, 130)}
 
 
 def _count(report: Path) -> Counter[str]:
@@ -80,7 +80,7 @@ def run(names: list[str], arguments: list[str]) -> int:
         names, arguments = ["host", kernels.usual()], [*arguments, "--brief"]
     wanted = [*dict.fromkeys(names)]
     with showing_progress(lambda: "preparing the tests"):
-        packages.require(packages.GUEST)
+        packages.require(packages.GUEST)  # the estimate asks QEMU whether KVM works
         _announce(wanted, "--brief" in arguments)
         packages.require(packages.TEST)
         names = _prepare(wanted)

@@ -292,6 +292,9 @@ class Rig:
             wait_for(lambda: not self.held(), "the server to hold nothing")
         if self._custom:
             self.unload()
+        self.check_log()
+
+    def check_log(self):
         self.log += self.guest.kernel_log()
         if self._starved:
             self.log = kernel_log.without_allocation_reports(self.log)

@@ -96,6 +96,7 @@ def test_a_metapackage_that_lags_behind_its_archive(tmp_path):
     )
 
 
+@pytest.mark.full
 def test_frames_pass_between_two_guests():
     lines = run(ROOT / "run.sh", "frames").splitlines()
     for number in range(10):

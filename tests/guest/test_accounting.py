@@ -26,6 +26,7 @@ def test_pages_and_bookkeeping_are_charged_to_the_cgroup(rig):
     assert growth("regions 50000") > 2 << 20
 
 
+@pytest.mark.full
 def test_a_million_regions(rig):
     puppet = rig.puppet().do("regions 1000000", "alloc 3", "fill 0 3 1", "check 0 3 1")
     assert puppet.counters()["regions"] == 1000001
@@ -114,7 +115,6 @@ def test_a_fork_moves_no_pages(rig, pages):
     assert rig.held() == pages
 
 
-@pytest.mark.every_kernel(but="debug")
 def test_gdb_reads_and_writes_stored_pages(rig):
     puppet = rig.puppet().do("alloc 4", "text 0 4", "evict 0 4")
     start = int(puppet.ask("address"), 16)

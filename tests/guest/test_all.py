@@ -263,10 +263,13 @@ def test_a_slow_link_kills_no_job(swapping):
     puppet.do("map 6000", "fill 0 6000 1", "check 0 2000 1")
 
 
-def test_sweep(swapping):
+def test_sweep_keeps_its_table_if_it_cannot_plot(swapping):
     name = swapping.guest.share / "all"
+    swapping.run("mkdir /tmp/lacking; echo raise ImportError >/tmp/lacking/numpy.py")
     command = quote(NETMALLOC, "sweep", "--all", "--local", "25%,200%", "-o", name)
-    swapping.run(f"{command} -- {runtimes.COMMANDS['C']} 16", 600)
+    command = f"PYTHONPATH=/tmp/lacking {command} -- {runtimes.COMMANDS['C']} 16"
+    job = swapping.guest.attempt(command, 600)
+    assert job.status == 1 and "install python3-matplotlib" in job.err
     header, *rows = (r.split(",") for r in name.with_suffix(".csv").read_text().split())
     tight, roomy = (dict(zip(header, map(float, row))) for row in rows)
     assert 4 * MIB <= tight["local_bytes"] < 6 * MIB

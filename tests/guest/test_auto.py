@@ -41,10 +41,3 @@ def test_the_ways_to_write_a_share(rig):
     for text, share in ("auto", 5), ("AUTO:2%", 2), ("auto: 0.25", 0.25):
         command = f"{RUN} --local {quote(text)} -- printenv NETMALLOC_LOCAL"
         assert rig.run(command) == f"auto:{share}\n"
-
-
-@pytest.mark.guest(boot_options="psi=0")
-def test_a_job_needs_pressure_figures(rig):
-    rig.swap_on("64M")
-    job = rig.guest.attempt(f"{RUN} --all --local auto -- echo ran")
-    assert job.status == 125 and not job.out and "psi=1" in job.err

@@ -8,6 +8,7 @@ from harness.soak import PATCH_TEXT
 
 
 @pytest.mark.guest(booted=False, usual=True)
+@pytest.mark.full
 def test_a_guest_with_a_wrong_clock_boots_again(rig, monkeypatch):
     consoles = ["tsc: PIT calibration deviates from HPET: 113523 2592290", ""]
     with monkeypatch.context() as patch:
@@ -17,7 +18,6 @@ def test_a_guest_with_a_wrong_clock_boots_again(rig, monkeypatch):
 
 
 @pytest.mark.guest(parallel=True, needs="SCHEDSTATS")
-@pytest.mark.every_kernel
 def test_a_parallel_guest_lives_while_its_kernel_patches_itself(rig):
     """Without harness/int3, QEMU 7.2 lets it die within a few hundred patches."""
     rig.run(PATCH_TEXT)

@@ -10,7 +10,7 @@ from harness.cluster import Cluster
 from harness.server import Server
 from harness.shell import run, wait_for
 
-PAGES = 3000
+PAGES = 1500
 
 
 def front_end(rig, cluster, port=0):

@@ -11,12 +11,14 @@ import pytest
 
 from harness import network
 from harness.guest import quote
-from harness.shell import run, wait_for
+from harness.shell import BUILD, run, wait_for
 from rig import NETMALLOC, PROGRAMS
 
 AS_NOBODY = "setpriv --reuid 65534 --regid 65534 --clear-groups "
 WINDOW = "grep -A1 ^process /proc/netmalloc/processes | tail -1"
 HOG = ["bash", "-c", "x=$(seq 150000); exit 0"]
+LOCKED_DOWN = pytest.mark.guest(boot_options="lockdown=confidentiality")
+SIGNED_ONLY = pytest.mark.guest(boot_options="module.sig_enforce=1")
 
 
 def netmalloc(rig, *arguments, prefix="exec "):
@@ -114,19 +116,27 @@ def test_load_doctor_and_unload(rig):
 @pytest.mark.parametrize(
     "cause",
     [
-        pytest.param(cause, marks=pytest.mark.guest(loaded=False, boot_options=why))
-        for cause, why in [
-            ("is in lockdown", "lockdown=confidentiality"),
-            ("signatures are enforced", "module.sig_enforce=1"),
-        ]
+        pytest.param("is in lockdown", marks=[LOCKED_DOWN, pytest.mark.full]),
+        pytest.param("signatures are enforced", marks=SIGNED_ONLY),
     ],
 )
-@pytest.mark.guest(needs="SECURITY_LOCKDOWN_LSM")
+@pytest.mark.guest(loaded=False, needs="SECURITY_LOCKDOWN_LSM")
 def test_a_kernel_that_wants_signatures_is_named(rig, cause):
     rig.allow_log("lockdown_is_locked_down: .* suppressed")
     job = netmalloc(rig, "load", "--module", rig.module, "local")
     assert job.status == 1 and cause in job.err and "mokutil" in job.err
     assert re.search(rf"PROBLEM +Secure Boot .*{cause}", netmalloc(rig, "doctor").out)
+
+
+@pytest.mark.guest(boot_options="nopku psi=0")
+def test_a_lack_of_protection_keys_or_pressure_figures_is_named(rig):
+    plugin = BUILD / "examples/plugins/leaky.so"
+    job = rig.guest.attempt(quote(BUILD / "examples/plugin_host", plugin))
+    assert job.status == 1 and "Operation not supported" in job.err
+
+    rig.swap_on("64M")
+    job = netmalloc(rig, "run", "--all", "--local", "auto", "echo", "ran")
+    assert job.status == 125 and not job.out and "psi=1" in job.err
 
 
 def test_stat(rig):
@@ -176,6 +186,7 @@ def test_tracepoints(rig):
 
 
 @pytest.mark.guest(needs="PERF_EVENTS")
+@pytest.mark.full
 def test_tracepoints_from_perf(rig):
     record = "perf record -B -N --no-bpf-event -o /tmp/events -e 'netmalloc:*'"
     rig.run(f"{record} {quote(PROGRAMS / 'raw_calls')}")

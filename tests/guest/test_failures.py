@@ -224,17 +224,7 @@ def test_a_full_store(rig):
 
 
 @pytest.mark.guest(fresh=True)
-def test_a_client_machine_that_is_gone(rig):
-    rig.new_server("--grace", "1", "--idle", "3")
-    rig.load()
-    rig.stored_puppet(50)
-    assert rig.held() == 50
-    rig.pull_the_plug()
-    wait_for(lambda: rig.held() == 0, "the grace period")
-
-
-@pytest.mark.guest(fresh=True)
-def test_a_long_suspend_loses_the_stored_pages(rig):
+def test_a_machine_that_is_suspended_or_gone_loses_its_stored_pages(rig):
     rig.new_server("--grace", "1", "--idle", "3")
     rig.load()
     puppet = rig.stored_puppet(20, window=8).do("check 19 1 1")
@@ -243,6 +233,12 @@ def test_a_long_suspend_loses_the_stored_pages(rig):
     assert puppet.ask("check 0 1 1") == "SIGBUS" and rig.logged("bus error")
     assert rig.logged("we were away for too long")
     puppet.do("check 19 1 1")
+
+    rig.stored_puppet(50)
+    assert rig.held() >= 50
+    rig.check_log()
+    rig.pull_the_plug()
+    wait_for(lambda: rig.held() == 0, "the grace period")
 
 
 @pytest.mark.every_kernel

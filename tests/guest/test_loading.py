@@ -172,7 +172,6 @@ def test_rmmod_waits_for_the_memory(rig):
     assert rig.held() == 0
 
 
-@pytest.mark.guest(fresh=True)
 @pytest.mark.every_kernel
 def test_loading_and_unloading_race_with_calls(rig):
     rounds = 15

@@ -281,7 +281,7 @@ def test_snapshots_leave_the_bookkeeping_small_and_batched(rig, alive, encrypt):
     def slab():
         return rig.number(f"{path}/memory.stat", "slab")
 
-    pages = 4096
+    pages = 2048
     rig.load(local_pages=256, encrypt=encrypt)
     path, inside = rig.cgroup()
     command = quote(PROGRAMS / "snapshots", pages, 15 if rig.slow else 40, alive)

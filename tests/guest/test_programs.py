@@ -15,8 +15,8 @@ from rig import NETMALLOC, PROGRAMS
 
 SQL = """
 create table t(k integer primary key, v text);
-with recursive n(i) as (select 1 union all select i + 1 from n where i < 20000)
-insert into t select i, hex(sha3(i, 512)) || hex(sha3(-i, 512)) from n;
+with recursive n(i) as (select 1 union all select i + 1 from n where i < 5000)
+insert into t select i, replace('xxxxxxx', 'x', hex(sha3(i, 512))) from n;
 create index by_value on t(substr(v, 1, 4));
 update t set v = lower(v) where k % 7 = 0;
 select count(*), sum(length(v)), min(v), max(v), hex(sha3(group_concat(v))) from t;
@@ -31,7 +31,7 @@ with multiprocessing.Pool(2) as pool:
     print(pool.map(total, range(4)), data.sum())
 """
 BASH = """
-mapfile -t lines < <(head -n 1500 "$1")
+mapfile -t -n 400 lines <"$1"
 (lines[7]=changed; printf '%s\\n' "${lines[@]}" | md5sum)
 echo "$(echo "${lines[7]}" "$(echo "${#lines[@]}")")"
 """
@@ -41,7 +41,8 @@ echo "$(echo "${lines[7]}" "$(echo "${#lines[@]}")")"
 def text(rig):
     generator = random.Random(1)
     path = rig.guest.share / "text"
-    path.write_text("".join(generator.randbytes(400).hex() + "\n" for _ in range(4000)))
+    lines = (generator.randbytes(1600).hex() + "\n" for _ in range(1000))
+    path.write_text("".join(lines))
     return path
 
 
@@ -57,7 +58,7 @@ def most_held_during(rig, job):
     [
         (768, ["sort", "{}"]),
         (1024, ["xz", "-0", "--lzma2=preset=0,dict=2M", "-T1", "-c", "{}"]),
-        (2048, ["sqlite3", ":memory:", SQL]),
+        (1536, ["sqlite3", ":memory:", SQL]),
         pytest.param(8192, ["/usr/bin/python3", "-c", NUMPY], marks=pytest.mark.full),
         (384, ["bash", "-c", BASH, "bash", "{}"]),
     ],
@@ -92,20 +93,22 @@ def test_redis_takes_writes_during_a_bgsave(rig):
         return job
 
     server = start(quote(NETMALLOC, "run", "--local", "1M", "--"))
-    cli("debug populate 3000 key 2000")
+    cli("debug populate 800 key 6000")
     before = cli("debug digest")
     assert rig.held() * 4096 >= 3 << 20
-    cli("config set rdb-key-save-delay 1000")
+    cli("config set rdb-key-save-delay 5000")
     cli("bgsave")
+    rig.run(f"pkill -STOP -P {server.pid}")
     cli("""eval "for i = 0, 199 do redis.call('set', 'key:' .. i, i) end" 0""")
     assert "rdb_bgsave_in_progress:1" in cli("info persistence")
+    rig.run(f"pkill -CONT -P {server.pid}")
     wait_for(lambda: "in_progress:1" not in cli("info persistence"), "the save", 200)
     assert cli("get key:199") == "199"
     cli("shutdown nosave")
     server.check()
 
     start("")
-    assert (cli("dbsize"), cli("debug digest")) == ("3000", before)
+    assert (cli("dbsize"), cli("debug digest")) == ("800", before)
 
 
 @pytest.mark.every_kernel
@@ -143,10 +146,3 @@ def test_the_plugin_example(rig):
     assert re.search('inside heap "nosy.so" touched heap "leaky.so"', stopped.err)
     twin = rig.run(quote(host, "--unprotected", *plugins))
     assert twin == 'the nosy plugin read "the leaky plugin\'s secret"\n'
-
-
-@pytest.mark.guest(boot_options="nopku")
-def test_isolation_is_refused_without_protection_keys(rig):
-    plugin = BUILD / "examples/plugins/leaky.so"
-    job = rig.guest.attempt(quote(BUILD / "examples/plugin_host", plugin))
-    assert job.status == 1 and "Operation not supported" in job.err

@@ -42,9 +42,8 @@ def runs():
         if case in ALSO_WITH_TWO_PAGES:
             yield pytest.param(program, case, 2, marks=marks)
         # The heap library meets the kernel through the calls that the others test.
-        if program not in ("heap_malloc", "heap_named"):
-            but = "debug" if program == "heap_glibc" else None
-            marks = [*marks, pytest.mark.every_kernel(but=but)]
+        if not program.startswith("heap"):
+            marks = [*marks, pytest.mark.every_kernel]
         yield pytest.param(program, case, 64, marks=marks)
 
 

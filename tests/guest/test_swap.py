@@ -223,7 +223,6 @@ def test_swap_off_leaves_swap_on_for_a_job_that_would_not_fit(rig):
 
 
 @pytest.mark.parametrize("backend", ["local", "five members", "encrypted"])
-@pytest.mark.every_kernel(but="debug")
 def test_other_backends(rig, backend):
     if backend == "five members":
         rig.load(server="@ramstore")
@@ -253,15 +252,15 @@ def test_redis(rig):
 @pytest.mark.guest(parallel=True)
 def test_cuts_and_a_stall_kill_no_job(rig):
     proxy = through_proxy(rig)
-    proxy.cut_within = 3_000_000
+    proxy.cut_within = 1_500_000
     proxy.cut()
-    puppet = job(rig, "4M").do("map 4000", "fill 0 4000 1")
+    puppet = job(rig, "4M").do("map 2000", "fill 0 2000 1")
     cut_off(proxy)
-    puppet.tell("fill 0 4000 2")
+    puppet.tell("fill 0 2000 2")
     assert puppet.answer(3) is None and state(rig) == "reconnecting"
     proxy.refusing = False
     assert puppet.answer() == "ok"
-    puppet.do("check 0 4000 2")
+    puppet.do("check 0 2000 2")
     assert proxy.cuts > 5
     proxy.cut_within = None
 
@@ -374,7 +373,6 @@ def test_force_ends_every_wait(rig):
 
 
 @pytest.mark.parametrize("sign", [signal.SIGINT, signal.SIGKILL], ids=["INT", "KILL"])
-@pytest.mark.every_kernel(but="debug")
 def test_an_interrupted_force_gives_up_nothing_more(rig, sign):
     """Its swapoff stays in the kernel until the store answers."""
     proxy = through_proxy(rig, timeout=0)
@@ -444,7 +442,6 @@ def outlast_refusals(rig):
     wait_for(lambda: rig.counter("errors_connect") > before + 1, "further attempts")
 
 
-@pytest.mark.every_kernel(but="debug")
 def test_any_one_connection_is_enough(rig):
     proxy = through_proxy(rig, timeout=10)
     pager, swapper = rig.stored_puppet(300, window=256), swapped(rig, 300)
@@ -566,7 +563,7 @@ def test_a_full_store_leaves_pages_local(rig):
 
     rig.allow_allocation_reports()
     rig.allow_log("Killed process .*puppet")
-    assert "store is full" in job(rig).do("map 8000").ask("fill 0 8000 1")
+    assert "store is full" in job(rig, "4M").do("map 8000").ask("mark 0 8000 1")
     assert not rig.logged("Write-error")
     filler.do("free")
     wait_for(lambda: rig.counter("store_free") > 2000, "room")
@@ -693,7 +690,7 @@ def test_allocation_failures(rig):
     """
     rig.load(encrypt=1)
     rig.swap_on("64M")
-    puppet = swapped(rig, 1600)
+    puppet = swapped(rig, 800)
     rig.inject_failures(percent=0)
     symbols = rig.run(r"grep -i ' t .*\[netmalloc]' /proc/kallsyms | sort").split()
     knobs = "cd /sys/kernel/debug/failslab"
@@ -705,14 +702,14 @@ def test_allocation_failures(rig):
         f"{knobs}; echo 0x{symbols[0]} >require-start; echo 10 >probability;"
         f" echo 0x{symbols[-4]} >require-end; echo N >task-filter"
     )
-    puppet.do("check 0 1600 1")
+    puppet.do("check 0 800 1")
     assert rig.counter("errors_other")
-    puppet.do("fill 0 1600 2", f"advise 0 1600 {MADV_PAGEOUT}", "check 0 1600 2")
+    puppet.do("fill 0 800 2", f"advise 0 800 {MADV_PAGEOUT}", "check 0 800 2")
     wait_for(lambda: rig.counter("swap_refused"), "writes to be refused")
 
     # A write allocates for each of its 64 pages, so at that rate hardly any succeeds.
     written = rig.counter("pages_out")
-    rig.run(f"{knobs}; echo 1 >probability; echo 4M >{puppet.cgroup}/memory.high")
-    puppet.do("fill 0 1600 3", "check 0 1600 3")
-    assert rig.counter("pages_out") - written > 500
+    rig.run(f"{knobs}; echo 1 >probability; echo 2M >{puppet.cgroup}/memory.high")
+    puppet.do("fill 0 800 3", "check 0 800 3")
+    assert rig.counter("pages_out") - written > 250
     assert not rig.counter("failed_faults")

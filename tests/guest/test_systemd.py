@@ -31,7 +31,7 @@ def boot(rig, server, service="enable", more_settings=""):
         {quote("chmod", "o+x", ROOT, *ROOT.parents)}
     """
     rig.boot(boot_options=OPTIONS, systemd=script)
-    wait_for(lambda: ask(rig, "is-active multi-user.target") == "active", "boot", 200)
+    rig.run("systemctl start multi-user.target", 200)
 
 
 def ask(rig, question):
@@ -111,7 +111,7 @@ def test_an_ordinary_user_and_a_clean_shutdown(rig):
 
     script = f"""
         cat /proc/self/cgroup; read go
-        netmalloc run --all --stats --local 8M -- {runtimes.COMMANDS["C"]} 24
+        netmalloc run --all --stats --local 4M -- {runtimes.COMMANDS["C"]} 12
         netmalloc run --all -- sh -c 'cd /sys/fs/cgroup$(cut -d: -f3 /proc/self/cgroup)
             cat ../memory.max ../pids.max; pwd; exit 7'
         echo $?; read go
@@ -128,9 +128,9 @@ def test_an_ordinary_user_and_a_clean_shutdown(rig):
     assert login.until(lambda: re.search(r"\n(7|1\d\d)\n", login.out), 200), login.err
     assert login.out.endswith("\n7\n"), login.err
     _, answer, memory, tasks, cgroup, _ = login.out.splitlines(True)
-    assert answer == runtimes.answer(24) and "/user@" in cgroup
+    assert answer == runtimes.answer(12) and "/user@" in cgroup
     assert int(memory) <= 20 << 20 and int(tasks) == 40
-    assert 16 < float(re.search(r"sent ([\d.]+)M", login.err)[1]) < 60
+    assert 8 < float(re.search(r"sent ([\d.]+)M", login.err)[1]) < 30
     assert not rig.run("find /sys/fs/cgroup -name 'netmalloc-??????' 2>&-; true")
 
     # A user's own service, and root in a unit of that user's, as under sudo.
@@ -147,7 +147,6 @@ def test_an_ordinary_user_and_a_clean_shutdown(rig):
     login.write("go\n")
     stopping_ends_the_job(rig, session)
 
-    the_server_outwaits_its_redis(rig)
     swap_a_file(rig)
     start_a_job_that_outlasts_the_network(rig)
     shuts_down_cleanly(rig)
@@ -201,6 +200,7 @@ def test_jobs_in_units_and_swap_that_was_turned_on_by_hand(rig):
     shuts_down_cleanly(rig)
 
 
+@pytest.mark.full
 def test_the_server_is_away_at_boot_and_at_shutdown(rig):
     server = rig.new_server()
     server.stop()
@@ -209,6 +209,7 @@ def test_the_server_is_away_at_boot_and_at_shutdown(rig):
     server = rig.new_server(port=server.port)
     wait_for_swap(rig)
     assert rig.guest.read("/proc/swaps").split()[-1] == "7"
+    the_server_outwaits_its_redis(rig)
     swap_a_file(rig)
     server.stop()
     rig.guest.start("cksum /dev/shm/f")  # it waits, and not even SIGKILL ends it

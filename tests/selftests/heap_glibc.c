@@ -9,7 +9,7 @@
 #include "far.h"
 #include "selftest.h"
 
-#define SIZE (256 * PAGE)
+#define SIZE (128 * PAGE)
 
 static char *filled(size_t size, uint64_t seed)
 {

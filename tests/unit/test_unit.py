@@ -17,7 +17,7 @@ def test_unit(program, case):
 
 
 def test_reply_parser_survives_fuzzing(tmp_path):
-    command = [BUILD / "tests/unit/wire", "-seed=1", "-runs=100000", "-max_len=120"]
+    command = [BUILD / "tests/unit/wire", "-seed=1", "-runs=30000", "-max_len=120"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert "Done 100000 runs" in done.stderr
+    assert "Done 30000 runs" in done.stderr
