@@ -8,6 +8,9 @@ WARNING = 4
 NOISE = (
     "taint|hrtimer: interrupt took|clocksource|hogged CPU|RT throttling|DL replenish"
 )
+# The kernel prints this count just before the next message of the same kind, which
+# may come many tests later. That message is checked like any other.
+RATE_LIMIT = r"^\w+: \d+ callbacks suppressed$"
 # Every checker's report has one of these, as has its notice that it gave up.
 SERIOUS = "BUG|WARNING|INFO: |Oops|disabled$|turning off|^netmalloc: "
 # vmalloc warns when it finds no memory to split a free range, whoever called it.
@@ -25,7 +28,7 @@ def without_allocation_reports(log):
 
 
 def complaints(log, expected):
-    allowed = re.compile("|".join([NOISE, *expected]))
+    allowed = re.compile("|".join([NOISE, RATE_LIMIT, *expected]))
     return [
         text for level, text in log if level <= WARNING and not allowed.search(text)
     ]

@@ -20,6 +20,13 @@ def test_a_failed_allocation_is_a_complaint_unless_it_was_asked_for():
     assert not complaints(without_allocation_reports(REPORTS), [])
 
 
+def test_after_a_rate_limit_the_message_is_judged_and_not_the_count():
+    count = 4, "show_signal_msg: 6 callbacks suppressed"
+    assert not complaints([count, (6, "mapping[1362]: segfault at 7ffff7d5a000")], [])
+    log = [(4, "nm_report: 2 callbacks suppressed"), (3, "netmalloc: bus error")]
+    assert complaints(log, []) == ["netmalloc: bus error"]
+
+
 @pytest.mark.parametrize(
     "level, text",
     [

@@ -122,7 +122,6 @@ def test_load_doctor_and_unload(rig):
 )
 @pytest.mark.guest(loaded=False, needs="SECURITY_LOCKDOWN_LSM")
 def test_a_kernel_that_wants_signatures_is_named(rig, cause):
-    rig.allow_log("lockdown_is_locked_down: .* suppressed")
     job = netmalloc(rig, "load", "--module", rig.module, "local")
     assert job.status == 1 and cause in job.err and "mokutil" in job.err
     assert re.search(rf"PROBLEM +Secure Boot .*{cause}", netmalloc(rig, "doctor").out)

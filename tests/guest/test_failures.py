@@ -410,7 +410,7 @@ def test_allocation_failures(rig, request, server):
     rig.load(**({"server": "local"} if server == "local" else {}))
     rig.inject_failures(percent=3)
     job, limit = stress(rig, request, 3, "starved")
-    rig.allow_log("no memory for a snapshot|VM_FAULT_OOM leaked|callbacks suppressed")
+    rig.allow_log("no memory for a snapshot|VM_FAULT_OOM leaked")
     refused = re.search(r"(\d+) calls refused", job.check(limit))
     assert int(refused[1]) > 0
 

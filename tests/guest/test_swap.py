@@ -23,7 +23,7 @@ NOBODY = "setpriv --reuid=65534 --regid=65534 --clear-groups"
 MADV_DONTNEED, MADV_HUGEPAGE, MADV_NOHUGEPAGE = 4, 14, 15
 # The kernel frees slots in batches of 64 for each CPU.
 LINGERING = 2 * 64 + 20
-READ_ERRORS = "Read-error on swap|callbacks suppressed|swap: a page cannot be read"
+READ_ERRORS = "Read-error on swap|swap: a page cannot be read"
 OUTAGE = "no answer for|swap: the store does not answer.*swap off --force"
 FORCE = "import fcntl; fcntl.ioctl(open('/dev/netmalloc'), 0x4008B995, bytes(8))"
 

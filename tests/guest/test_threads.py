@@ -47,7 +47,7 @@ def test_a_lost_page_fails_none_that_shared_its_request(rig):
     thief.close()
     assert rig.held() == 380
     assert puppet.ask("crowd 0 400 1") == "20 lost"
-    rig.allow_log("bus error|callbacks suppressed")
+    rig.allow_log("bus error")
 
 
 def test_a_program_sends_only_on_a_connection_that_it_has_to_itself(rig):

@@ -343,5 +343,5 @@ def test_allocation_failures(rig, peer):
     rig.talker().do(f"publish {MIB} 1")
     subscriber.do("take")
     peer.inject_failures(percent=2)
-    peer.allow_log("VM_FAULT_OOM leaked|callbacks suppressed")
+    peer.allow_log("VM_FAULT_OOM leaked")
     subscriber.do("starve 60")
