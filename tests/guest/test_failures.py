@@ -234,8 +234,9 @@ def test_a_machine_that_is_suspended_or_gone_loses_its_stored_pages(rig):
     assert rig.logged("we were away for too long")
     puppet.do("check 19 1 1")
 
+    puppet.do("free")
     rig.stored_puppet(50)
-    assert rig.held() >= 50
+    assert rig.held() == 50
     rig.check_log()
     rig.pull_the_plug()
     wait_for(lambda: rig.held() == 0, "the grace period")
