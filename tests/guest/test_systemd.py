@@ -111,7 +111,7 @@ def test_an_ordinary_user_and_a_clean_shutdown(rig):
 
     script = f"""
         cat /proc/self/cgroup; read go
-        netmalloc run --all --stats --local 4M -- {runtimes.COMMANDS["C"]} 12
+        netmalloc run --all --stats --local 8M -- {runtimes.COMMANDS["C"]} 24
         netmalloc run --all -- sh -c 'cd /sys/fs/cgroup$(cut -d: -f3 /proc/self/cgroup)
             cat ../memory.max ../pids.max; pwd; exit 7'
         echo $?; read go
@@ -128,9 +128,9 @@ def test_an_ordinary_user_and_a_clean_shutdown(rig):
     assert login.until(lambda: re.search(r"\n(7|1\d\d)\n", login.out), 200), login.err
     assert login.out.endswith("\n7\n"), login.err
     _, answer, memory, tasks, cgroup, _ = login.out.splitlines(True)
-    assert answer == runtimes.answer(12) and "/user@" in cgroup
+    assert answer == runtimes.answer(24) and "/user@" in cgroup
     assert int(memory) <= 20 << 20 and int(tasks) == 40
-    assert 8 < float(re.search(r"sent ([\d.]+)M", login.err)[1]) < 30
+    assert 16 < float(re.search(r"sent ([\d.]+)M", login.err)[1]) < 60
     assert not rig.run("find /sys/fs/cgroup -name 'netmalloc-??????' 2>&-; true")
 
     # A user's own service, and root in a unit of that user's, as under sudo.
