@@ -180,6 +180,27 @@ def test_a_short_stall_under_a_limit_kills_nobody(rig):
 
 
 @pytest.mark.every_kernel
+@pytest.mark.guest(needs="PREEMPT")
+def test_a_program_that_changes_cpus_while_it_reclaims_is_not_killed(rig):
+    """A trace event wakes the mover once reclaim has been given 20 receipts."""
+    _, inside = rig.cgroup("8M")
+    rig.puppet().do("alloc 1")  # so that its files are another cgroup's
+    puppet = resident_puppet(rig, 1500, f"{inside} taskset 1")
+    tracer = "/sys/kernel/tracing/instances/mover"
+    rig.run(f"mkdir {tracer}")
+    rig.afterwards(f"rmdir {tracer}")
+    twentieth = f"common_pid == {puppet.pid} && index & 16 && index & 4"
+    event = f"{tracer}/events/filemap/mm_filemap_add_to_page_cache"
+    rig.run(f"echo '{twentieth}' >{event}/filter && echo 1 >{event}/enable")
+    script = f"import os; pipe = os.open('{tracer}/trace_pipe', 0); print('ready')\n"
+    script += f"os.read(pipe, 1); os.sched_setaffinity({puppet.pid}, [1]); input()"
+    mover = rig.guest.start(f"exec chrt 1 taskset 1 {quote('python3', '-Suc', script)}")
+    assert mover.until(lambda: mover.out, 100)
+    puppet.do("plain 1000")
+    assert rig.number(f"/proc/{puppet.pid}/status", "Cpus_allowed") == 2
+
+
+@pytest.mark.every_kernel
 def test_mounts_go_on_while_reclaim_waits(rig):
     """On 6.1 they need a lock that is held around every shrinker."""
     proxy = rig.new_proxy()

@@ -97,6 +97,8 @@ long nm_receipts_issue(const struct shrink_control *control, long count,
 	long issued = 0;
 
 	folio_batch_init(&batch);
+	/* New pages wait on a list of this CPU's, where no other finds them. */
+	migrate_disable();
 	for (index = first; index < first + MAX_RECEIPTS && issued < count;
 	     index++) {
 		if (xa_load(&file->i_mapping->i_pages, index))
@@ -110,8 +112,9 @@ long nm_receipts_issue(const struct shrink_control *control, long count,
 		else
 			folio_batch_add(&batch, folio);
 	}
-	/* This also moves those that wait on this CPU to the cgroup's lists. */
+	/* This also moves those that wait to the cgroup's lists. */
 	folio_batch_release(&batch);
+	migrate_enable();
 	set_active_memcg(outer);
 	return issued;
 }
