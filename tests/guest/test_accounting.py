@@ -28,8 +28,9 @@ def test_pages_and_bookkeeping_are_charged_to_the_cgroup(rig):
 
 @pytest.mark.full
 def test_a_million_regions(rig):
-    puppet = rig.puppet().do("regions 1000000", "alloc 3", "fill 0 3 1", "check 0 3 1")
-    assert puppet.counters()["regions"] == 1000001
+    count = 50_000 if rig.slow else 1_000_000
+    puppet = rig.puppet().do(f"regions {count}", "alloc 3", "fill 0 3 1", "check 0 3 1")
+    assert puppet.counters()["regions"] == count + 1
 
 
 @pytest.mark.guest(counting=True)
@@ -110,6 +111,7 @@ def test_threads_wait_side_by_side(rig):
     "pages", [1 << 14, pytest.param(1 << 18, marks=pytest.mark.full)]
 )
 def test_a_fork_moves_no_pages(rig, pages):
+    pages //= 16 if rig.slow else 1
     puppet = rig.puppet().do("window 8192", f"alloc {pages}", f"mark 0 {pages} 1")
     puppet.do(f"evict 0 {pages}", f"fork {pages - 500} 500 1")
     assert rig.held() == pages

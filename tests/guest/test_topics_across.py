@@ -236,6 +236,7 @@ def test_an_outage_stalls_or_counts_and_holds_nobody_up(rig, peer, store, tmp_pa
     subscriber.do("take")
     server.stop()
     publisher.do("publish 8 2 20")
+    rig.run("sleep 1.1")  # messages beyond the depth are kept for a second
     wait_for(lambda: rig.logged("no answer for"), "the time-out")
     publisher.do("publish 8 22")
     assert drained(here, 22) == ([*range(1, 23)], 0) and 3 <= unsent(rig) <= 4
