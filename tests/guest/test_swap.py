@@ -628,10 +628,12 @@ def test_many_jobs_on_one_cgroup_each_count_from_their_start(rig):
     assert puppet.do("fill 300 200 1").swap_out(300, 200).ask("jobs 0") == "200"
 
 
-@pytest.mark.guest(megabytes=384)
-@pytest.mark.every_kernel(but="debug")
+@pytest.mark.guest(megabytes=384, needs="LRU_GEN")
+@pytest.mark.every_kernel
 def test_kswapd_frees_the_page_cache_while_writes_are_stalled(rig):
     """The network driver may need that memory in order to receive the answers."""
+    # The older LRU leaves alone a cache that is so far below kswapd's goal.
+    rig.run("echo y >/sys/kernel/mm/lru_gen/enabled")
     proxy = through_proxy(rig, timeout=0)
     rig.run("echo 1 >/proc/sys/vm/drop_caches; echo 200 >/proc/sys/vm/swappiness")
     puppet = rig.puppet().do("map 20000", "mark 0 20000 1")
@@ -655,6 +657,10 @@ def test_kswapd_frees_the_page_cache_while_writes_are_stalled(rig):
 def test_the_machine_is_out_of_memory_and_the_link_is_slow(rig):
     proxy = through_proxy(rig)
     rig.netem("delay 50ms")
+    if rig.slow:
+        # KASAN holds back a mebibyte of freed objects on each CPU, which is the
+        # whole reserve that the network driver and ARP draw on.
+        rig.run("echo 8192 >/proc/sys/vm/min_free_kbytes")
 
     def pages_of(name, path="meminfo"):
         return rig.number(f"/proc/{path}", name) // 4
