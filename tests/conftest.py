@@ -6,6 +6,7 @@ import functools
 import pytest
 
 from harness import kernels, network
+from harness.shell import end_with_parent
 from progress import Progress
 from rig import Rig
 
@@ -22,7 +23,9 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if config.getoption("brief") and config.getoption("full"):
         raise pytest.UsageError("give --brief or --full, but not both")
-    if not hasattr(config, "workerinput"):
+    if hasattr(config, "workerinput"):
+        end_with_parent()
+    else:
         config.pluginmanager.register(Progress())
 
 

@@ -1,15 +1,17 @@
 # SPDX-License-Identifier: MIT
 """./run.sh as a user meets it."""
 
+import os
 import re
 import shutil
 import subprocess
+import sys
 
 import pytest
 
 from harness import kernels, qemu
 from harness.apt import Apt
-from harness.shell import ROOT, run
+from harness.shell import ROOT, run, wait_for
 
 
 @pytest.mark.skipif(qemu.has_kvm(), reason="with KVM nothing is emulated")
@@ -20,6 +22,22 @@ def test_a_users_guest_is_emulated_by_one_thread(tmp_path):
         assert process.stdout.readline() == "2\n"
         assert "tcg,thread=single" in run("ps", "-ww", "--ppid", str(process.pid), "-f")
     assert process.returncode == 7
+
+
+def test_a_run_that_is_killed_leaves_no_worker(tmp_path):
+    """This worker ignores the interrupt that it would get after five seconds."""
+    pid, test = tmp_path / "pid", tmp_path / "test_slow.py"
+    test.write_text(
+        "import os, signal, time\ndef test_slow():\n"
+        "    signal.signal(signal.SIGINT, signal.SIG_IGN)\n"
+        f"    os.symlink(f'/proc/{{os.getpid()}}/cwd', '{pid}'); time.sleep(60)"
+    )
+    command = [sys.executable, "-m", "pytest", "-pconftest", "-n1", test]
+    environment = {"PATH": os.environ["PATH"], "PYTHONPATH": f"{ROOT}:{ROOT}/tests"}
+    with subprocess.Popen(command, cwd=tmp_path, env=environment) as process:
+        wait_for(pid.exists, "the worker", 100)
+        process.kill()
+    wait_for(lambda: not pid.exists(), "the worker to end", 8)
 
 
 def test_a_kernel_that_cannot_be_had_is_a_loud_skip(capsys, monkeypatch):
