@@ -85,9 +85,10 @@ def group_of(item):
 
 def rank(item):
     """Long work comes first, and a worker changes its guest as seldom as may be."""
-    kernel, own_guest = kernel_of(item), bool(rig_settings(item))
-    group = group_of(item)
-    return not group, group, kernel == "host", kernel != "debug", kernel, not own_guest
+    kernel, group, settings = kernel_of(item), group_of(item), rig_settings(item)
+    kmemleak = settings.pop("kmemleak", True)
+    by_kernel = kernel == "host", kernel != "debug", kernel
+    return not group, group, *by_kernel, not settings, kmemleak
 
 
 @pytest.hookimpl(tryfirst=True)

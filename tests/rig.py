@@ -99,6 +99,7 @@ class Rig:
         With fresh, or any setting of qemu.Machine, no other test uses this guest.
         With parallel, emulated CPUs run at the same time, as a test of a race needs.
         With counting, the guest's clock counts instructions, whatever the host's speed.
+        Without kmemleak, the debug kernel looks for no leaks, and is twice as fast.
         """
         self._own_guest = fresh or bool(machine) or not booted
         kmemleak &= "DEBUG_KMEMLEAK" in kernel.options and not self._own_guest

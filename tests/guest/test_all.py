@@ -62,6 +62,7 @@ def measured(rig, budget, command):
         *(pytest.param(name, marks=pytest.mark.full) for name in ("Java", "Node.js")),
     ],
 )
+@pytest.mark.guest(kmemleak=False)
 def test_programs_that_do_not_use_malloc(swapping, name):
     size, budget = (16, 6) if name == "C" else (48, 32)
     command = f"{runtimes.COMMANDS[name]} {size}"
@@ -72,11 +73,13 @@ def test_programs_that_do_not_use_malloc(swapping, name):
 
 
 @pytest.mark.parametrize("case", ["sandbox", "plugin", "stack"])
+@pytest.mark.guest(kmemleak=False)
 def test_what_a_preloaded_allocator_cannot_serve(swapping, case):
     _, _, sent, fetched = measured(swapping, 8, quote(PROGRAMS / "untamed", case))
     assert 16 < sent < 60 and 16 < fetched < 60
 
 
+@pytest.mark.guest(kmemleak=False)
 def test_children_and_tmpfs_share_the_budget(swapping):
     table = f"{runtimes.COMMANDS['C']} 12"
     script = f"head -c 12M /dev/urandom >/dev/shm/f; {table} & {table}; wait"
@@ -263,6 +266,7 @@ def test_a_slow_link_kills_no_job(swapping):
     puppet.do("map 6000", "fill 0 6000 1", "check 0 2000 1")
 
 
+@pytest.mark.guest(kmemleak=False)
 def test_sweep_keeps_its_table_if_it_cannot_plot(swapping):
     name = swapping.guest.share / "all"
     swapping.run("mkdir /tmp/lacking; echo raise ImportError >/tmp/lacking/numpy.py")
@@ -277,6 +281,7 @@ def test_sweep_keeps_its_table_if_it_cannot_plot(swapping):
 
 
 @pytest.mark.guest(needs="PROC_CHILDREN")
+@pytest.mark.guest(kmemleak=False)
 def test_without_all_memory_that_stays_local_is_named(rig):
     def remarks(command):
         job = rig.guest.attempt(f"{RUN} {command}")

@@ -7,6 +7,7 @@ from harness.guest import quote
 from harness.shell import wait_for
 from rig import NETMALLOC
 
+pytestmark = pytest.mark.guest(kmemleak=False)
 RUN = quote(NETMALLOC, "run")
 HEAP, HOT = 7500, 1500
 

@@ -10,6 +10,7 @@ from harness.cluster import Cluster
 from harness.server import Server
 from harness.shell import run, wait_for
 
+pytestmark = pytest.mark.guest(kmemleak=False)
 PAGES = 1500
 
 

@@ -14,6 +14,7 @@ from harness.guest import quote
 from harness.shell import BUILD, run, wait_for
 from rig import NETMALLOC, PROGRAMS
 
+pytestmark = pytest.mark.guest(kmemleak=False)
 AS_NOBODY = "setpriv --reuid 65534 --regid 65534 --clear-groups "
 WINDOW = "grep -A1 ^process /proc/netmalloc/processes | tail -1"
 HOG = ["bash", "-c", "x=$(seq 150000); exit 0"]

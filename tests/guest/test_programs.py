@@ -12,7 +12,7 @@ from harness.guest import quote
 from harness.shell import BUILD, wait_for
 from rig import NETMALLOC, PROGRAMS
 
-
+pytestmark = pytest.mark.guest(kmemleak=False)
 SQL = """
 create table t(k integer primary key, v text);
 with recursive n(i) as (select 1 union all select i + 1 from n where i < 5000)
