@@ -17,6 +17,9 @@ PROGRAMS = BUILD / "tests/programs"
 NETMALLOC = BUILD / "netmalloc"
 KMEMLEAK = "/sys/kernel/debug/kmemleak"
 MADV_PAGEOUT = 21
+# The module closes a connection that is silent for a third of the time-out, or for
+# 10 s if there is none. A test that watches requests leave during a stall needs more.
+LONG_TIMEOUT = 900
 LEVELS = "resident stored areas regions allocated_bytes store_pages processes".split()
 LEVELS += ["swap_size", "swap_stored", "topic_pages"]
 # Parallel guests boot as Debian does, and the others with these options. The first

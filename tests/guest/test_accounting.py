@@ -7,6 +7,7 @@ import pytest
 
 from harness.guest import quote
 from harness.shell import BUILD, ROOT, run, wait_for
+from rig import LONG_TIMEOUT
 
 AS_USER = "exec setpriv --reuid {0} --regid {0} --clear-groups"
 
@@ -96,7 +97,7 @@ def test_debug_output_is_dynamic(rig):
 @pytest.mark.every_kernel
 def test_threads_wait_side_by_side(rig):
     proxy = rig.new_proxy()
-    rig.load(server=proxy.address)
+    rig.load(server=proxy.address, timeout=LONG_TIMEOUT)
     puppet = rig.stored_puppet(200)
     proxy.flowing.clear()
     before = rig.counter("bytes_sent")

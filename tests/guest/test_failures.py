@@ -11,7 +11,7 @@ from client import PAGE, Client, page
 from harness.guest import quote
 from harness.shell import wait_for
 from kernel_log import VMALLOC_SPLIT
-from rig import NETMALLOC, PROGRAMS
+from rig import LONG_TIMEOUT, NETMALLOC, PROGRAMS
 
 KEY = b"a key that both ends have"
 
@@ -154,7 +154,7 @@ def test_a_server_with_a_file_is_restarted_under_programs(rig, tmp_path):
 
 @pytest.mark.every_kernel
 def test_a_stalled_server_leaves_the_program_manageable(rig):
-    proxy = through_proxy(rig, timeout=0)
+    proxy = through_proxy(rig, timeout=LONG_TIMEOUT)
     path, inside = rig.cgroup()
     puppet = rig.stored_puppet(4, prefix=inside).do("alarms")
     victims = [rig.stored_puppet(4) for _ in range(2)]

@@ -8,8 +8,10 @@ import pytest
 
 from client import PAGE, Client
 from harness.shell import wait_for
+from rig import LONG_TIMEOUT
 
 TRACING = "/sys/kernel/tracing"
+PING = 24
 GET_OF_ONE = 24 + 8
 
 
@@ -52,11 +54,14 @@ def test_a_lost_page_fails_none_that_shared_its_request(rig):
 
 def test_a_program_sends_only_on_a_connection_that_it_has_to_itself(rig):
     proxy = rig.new_proxy()
-    rig.load(server=proxy.address)
+    rig.load(server=proxy.address, timeout=LONG_TIMEOUT)
     puppets = [rig.stored_puppet(200, window=64) for _ in range(3)]
+    # A connection that pings is not free, and a new one does not ping for 30 s.
+    proxy.cut()
+    wait_for(lambda: rig.counter("reconnects") == 5, "new connections")
 
     def senders(action):
-        events = traced(rig, "sock/sock_send_length", action)
+        events = traced(rig, "sock/sock_send_length", action, f"ret != {PING}")
         return [
             (name, re.search(r"sk address = (\w+)", text)[1]) for name, text in events
         ]
