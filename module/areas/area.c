@@ -6,7 +6,7 @@
 
 struct nm_area {
 	struct rb_node node;
-	struct nm_pool pool;
+	struct nm_span span;
 };
 
 static struct nm_area *area_of(const struct rb_node *node)
@@ -22,11 +22,11 @@ static struct nm_area *find_area(struct nm_areas *areas, unsigned long start,
 	struct nm_area *found = NULL;
 
 	while (node) {
-		if (area_of(node)->pool.end <= start) {
+		if (area_of(node)->span.end <= start) {
 			node = node->rb_right;
 			continue;
 		}
-		if (area_of(node)->pool.start < end)
+		if (area_of(node)->span.start < end)
 			found = area_of(node);
 		node = node->rb_left;
 	}
@@ -35,23 +35,23 @@ static struct nm_area *find_area(struct nm_areas *areas, unsigned long start,
 
 static bool is_below(struct rb_node *a, const struct rb_node *b)
 {
-	return area_of(a)->pool.start < area_of(b)->pool.start;
+	return area_of(a)->span.start < area_of(b)->span.start;
 }
 
 static void link_area(struct nm_areas *areas, struct nm_area *area)
 {
 	rb_add(&area->node, &areas->tree, is_below);
-	areas->mapped += area->pool.end - area->pool.start;
+	areas->mapped += area->span.end - area->span.start;
 	nm_count(areas->counters, NM_areas, 1);
 }
 
 static void remove_area(struct nm_areas *areas, struct nm_area *area)
 {
 	rb_erase(&area->node, &areas->tree);
-	areas->mapped -= area->pool.end - area->pool.start;
+	areas->mapped -= area->span.end - area->span.start;
 	if (areas->growing == area)
 		areas->growing = NULL;
-	nm_pool_remove(&areas->regions, &area->pool);
+	nm_span_remove(&areas->regions, &area->span);
 	nm_count(areas->counters, NM_areas, -1);
 	kfree(area);
 }
@@ -99,9 +99,9 @@ void nm_areas_growing(struct nm_areas *areas, unsigned long *start,
 	*start = 0;
 	*end = 0;
 	mutex_lock(&areas->lock);
-	if (areas->growing && !areas->growing->pool.retired) {
-		*start = areas->growing->pool.start;
-		*end = areas->growing->pool.end;
+	if (areas->growing && !areas->growing->span.retired) {
+		*start = areas->growing->span.start;
+		*end = areas->growing->span.end;
 	}
 	mutex_unlock(&areas->lock);
 }
@@ -118,9 +118,9 @@ static long take_new(struct nm_areas *areas, unsigned long start,
 	lockdep_assert_held(&areas->lock);
 	if (find_area(areas, start, end))
 		return -EEXIST;
-	if (area && !area->pool.retired &&
-	    (area->pool.start == end || area->pool.end == start)) {
-		hole = nm_pool_grow(&areas->regions, &area->pool, start, end);
+	if (area && !area->span.retired &&
+	    (area->span.start == end || area->span.end == start)) {
+		hole = nm_span_grow(&areas->regions, &area->span, start, end);
 		if (!hole)
 			return -ENOMEM;
 		areas->mapped += end - start;
@@ -129,7 +129,7 @@ static long take_new(struct nm_areas *areas, unsigned long start,
 	}
 
 	area = kmalloc(sizeof(*area), GFP_KERNEL_ACCOUNT);
-	hole = area ? nm_pool_add(&areas->regions, &area->pool, start, end) :
+	hole = area ? nm_span_add(&areas->regions, &area->span, start, end) :
 		      NULL;
 	if (!hole) {
 		kfree(area);
@@ -174,7 +174,7 @@ int nm_areas_release(struct nm_areas *areas, unsigned long address)
 		/* Read-ahead may have gone past the region. */
 		nm_pager_discard(areas->pager, PFN_UP(hole->start),
 				 PFN_DOWN(hole->start + hole->size));
-		result = !hole->pool->live;
+		result = !hole->span->live;
 	}
 	mutex_unlock(&areas->lock);
 	return result;
@@ -189,10 +189,10 @@ bool nm_areas_remove_empty(struct nm_areas *areas, unsigned long address,
 
 	mutex_lock(&areas->lock);
 	area = find_area(areas, address, address + 1);
-	empty = area && !area->pool.live;
+	empty = area && !area->span.live;
 	if (empty) {
-		*start = area->pool.start;
-		*end = area->pool.end;
+		*start = area->span.start;
+		*end = area->span.end;
 		remove_area(areas, area);
 	}
 	mutex_unlock(&areas->lock);
@@ -219,9 +219,9 @@ void nm_areas_retire(struct nm_areas *areas, unsigned long start,
 
 	mutex_lock(&areas->lock);
 	for (area = find_area(areas, start, end);
-	     area && area->pool.start < end;
+	     area && area->span.start < end;
 	     area = area_of(rb_next(&area->node)))
-		nm_pool_retire(&areas->regions, &area->pool);
+		nm_span_retire(&areas->regions, &area->span);
 	mutex_unlock(&areas->lock);
 }
 
@@ -234,8 +234,8 @@ int nm_areas_copy(struct nm_areas *child, struct nm_areas *parent)
 	lockdep_assert_held(&parent->lock);
 	for (node = rb_first(&parent->tree); node; node = rb_next(node)) {
 		twin = kmalloc(sizeof(*twin), GFP_KERNEL_ACCOUNT);
-		if (!twin || !nm_pool_copy(&child->regions, &twin->pool,
-					   &area_of(node)->pool)) {
+		if (!twin || !nm_span_copy(&child->regions, &twin->span,
+					   &area_of(node)->span)) {
 			kfree(twin);
 			return -ENOMEM;
 		}
@@ -264,13 +264,13 @@ void nm_areas_show(struct seq_file *out, struct nm_areas *areas)
 {
 	struct nm_region *region;
 	struct rb_node *node;
-	struct nm_pool *pool;
+	struct nm_span *span;
 
 	mutex_lock(&areas->lock);
 	for (node = rb_first(&areas->tree); node; node = rb_next(node)) {
-		pool = &area_of(node)->pool;
-		seq_printf(out, "area %lx-%lx\n", pool->start, pool->end);
-		list_for_each_entry(region, &pool->regions, order) {
+		span = &area_of(node)->span;
+		seq_printf(out, "area %lx-%lx\n", span->start, span->end);
+		list_for_each_entry(region, &span->regions, order) {
 			if (seq_has_overflowed(out))
 				break;
 			seq_printf(out, "region %lx-%lx %s\n", region->start,

@@ -25,22 +25,22 @@ static struct size_class class_of(unsigned long granules)
 				    (granules >> shift) % NM_FIT_STEPS };
 }
 
-static void offer(struct nm_regions *set, struct nm_region *hole)
+static void free_list_add(struct nm_regions *set, struct nm_region *hole)
 {
 	struct size_class c = class_of(hole->size / NM_GRANULE);
 
-	if (hole->pool->retired)
+	if (hole->span->retired)
 		return;
 	hlist_add_head(&hole->link, &set->free[c.level][c.step]);
 	set->steps[c.level] |= 1U << c.step;
 	set->levels |= 1ULL << c.level;
 }
 
-static void withdraw(struct nm_regions *set, struct nm_region *hole)
+static void free_list_remove(struct nm_regions *set, struct nm_region *hole)
 {
 	struct size_class c = class_of(hole->size / NM_GRANULE);
 
-	if (hole->pool->retired)
+	if (hole->span->retired)
 		return;
 	hlist_del(&hole->link);
 	if (hlist_empty(&set->free[c.level][c.step]))
@@ -95,7 +95,7 @@ static void mark_live(struct nm_regions *set, struct nm_region *region)
 {
 	region->live = true;
 	hlist_add_head(&region->link, bucket(set, region->start));
-	region->pool->live++;
+	region->span->live++;
 	set->live++;
 }
 
@@ -103,17 +103,17 @@ static void mark_free(struct nm_regions *set, struct nm_region *region)
 {
 	region->live = false;
 	hlist_del(&region->link);
-	region->pool->live--;
+	region->span->live--;
 	set->live--;
 }
 
-static void place(struct nm_region *region, struct nm_pool *pool,
+static void place(struct nm_region *region, struct nm_span *span,
 		  struct list_head *after, unsigned long start,
 		  unsigned long end)
 {
 	region->start = start;
 	region->size = end - start;
-	region->pool = pool;
+	region->span = span;
 	list_add(&region->order, after);
 }
 
@@ -122,12 +122,12 @@ static void absorb(struct nm_regions *set, struct nm_region *hole,
 {
 	struct nm_region *other;
 
-	if (neighbour == &hole->pool->regions)
+	if (neighbour == &hole->span->regions)
 		return;
 	other = list_entry(neighbour, struct nm_region, order);
 	if (other->live)
 		return;
-	withdraw(set, other);
+	free_list_remove(set, other);
 	if (other->start < hole->start)
 		hole->start = other->start;
 	hole->size += other->size;
@@ -139,92 +139,92 @@ static struct nm_region *merge(struct nm_regions *set, struct nm_region *hole)
 {
 	absorb(set, hole, hole->order.prev);
 	absorb(set, hole, hole->order.next);
-	offer(set, hole);
+	free_list_add(set, hole);
 	return hole;
 }
 
-static void init_pool(struct nm_pool *pool, unsigned long start,
+static void init_pool(struct nm_span *span, unsigned long start,
 		      unsigned long end)
 {
-	*pool = (struct nm_pool){ .start = start, .end = end };
-	INIT_LIST_HEAD(&pool->regions);
+	*span = (struct nm_span){ .start = start, .end = end };
+	INIT_LIST_HEAD(&span->regions);
 }
 
-/* Returns the pool's one free region. */
-struct nm_region *nm_pool_add(struct nm_regions *set, struct nm_pool *pool,
+/* Returns the span's one free region. */
+struct nm_region *nm_span_add(struct nm_regions *set, struct nm_span *span,
 			      unsigned long start, unsigned long end)
 {
-	init_pool(pool, start, start);
-	return nm_pool_grow(set, pool, start, end);
+	init_pool(span, start, start);
+	return nm_span_grow(set, span, start, end);
 }
 
 /* Adds addresses at either end. Returns the free region that holds them. */
-struct nm_region *nm_pool_grow(struct nm_regions *set, struct nm_pool *pool,
+struct nm_region *nm_span_grow(struct nm_regions *set, struct nm_span *span,
 			       unsigned long start, unsigned long end)
 {
 	struct nm_region *hole = nm_host_region_new();
 
 	if (!hole)
 		return NULL;
-	if (start == pool->end) {
-		place(hole, pool, pool->regions.prev, start, end);
-		pool->end = end;
+	if (start == span->end) {
+		place(hole, span, span->regions.prev, start, end);
+		span->end = end;
 	} else {
-		place(hole, pool, &pool->regions, start, end);
-		pool->start = start;
+		place(hole, span, &span->regions, start, end);
+		span->start = start;
 	}
 	return merge(set, hole);
 }
 
-/* Makes @pool a twin, in @set, of a pool of another set. */
-bool nm_pool_copy(struct nm_regions *set, struct nm_pool *pool,
-		  const struct nm_pool *from)
+/* Makes @span a twin, in @set, of a span of another set. */
+bool nm_span_copy(struct nm_regions *set, struct nm_span *span,
+		  const struct nm_span *from)
 {
 	struct nm_region *region, *twin;
 
-	init_pool(pool, from->start, from->end);
-	pool->retired = from->retired;
+	init_pool(span, from->start, from->end);
+	span->retired = from->retired;
 	list_for_each_entry(region, &from->regions, order) {
 		twin = make_table_room(set) ? nm_host_region_new() : NULL;
 		if (!twin) {
-			nm_pool_remove(set, pool);
+			nm_span_remove(set, span);
 			return false;
 		}
-		place(twin, pool, pool->regions.prev, region->start,
+		place(twin, span, span->regions.prev, region->start,
 		      region->start + region->size);
 		if (region->live)
 			mark_live(set, twin);
 		else
-			offer(set, twin);
+			free_list_add(set, twin);
 		nm_host_relax();
 	}
 	return true;
 }
 
-void nm_pool_retire(struct nm_regions *set, struct nm_pool *pool)
+void nm_span_retire(struct nm_regions *set, struct nm_span *span)
 {
 	struct nm_region *region;
 
-	if (pool->retired)
+	if (span->retired)
 		return;
-	list_for_each_entry(region, &pool->regions, order) {
+	list_for_each_entry(region, &span->regions, order) {
 		if (!region->live)
-			withdraw(set, region);
+			free_list_remove(set, region);
 		nm_host_relax();
 	}
-	pool->retired = true;
+	span->retired = true;
 }
 
-/* Forgets the pool and all its regions, live or not. */
-void nm_pool_remove(struct nm_regions *set, struct nm_pool *pool)
+/* Forgets the span and all its regions, live or not. */
+void nm_span_remove(struct nm_regions *set, struct nm_span *span)
 {
 	struct nm_region *region, *next;
 
-	list_for_each_entry_safe(region, next, &pool->regions, order) {
+	list_for_each_entry_safe(region, next, &span->regions, order) {
 		if (region->live)
 			mark_free(set, region);
 		else
-			withdraw(set, region);
+			free_list_remove(set, region);
 		nm_host_region_free(region);
 		nm_host_relax();
 	}
@@ -300,14 +300,14 @@ struct nm_region *nm_region_take(struct nm_regions *set, struct nm_region *hole,
 		}
 	}
 
-	withdraw(set, hole);
+	free_list_remove(set, hole);
 	if (before) {
-		place(before, hole->pool, hole->order.prev, hole->start, start);
-		offer(set, before);
+		place(before, hole->span, hole->order.prev, hole->start, start);
+		free_list_add(set, before);
 	}
 	if (after) {
-		place(after, hole->pool, &hole->order, end, hole_end);
-		offer(set, after);
+		place(after, hole->span, &hole->order, end, hole_end);
+		free_list_add(set, after);
 	}
 	hole->start = start;
 	hole->size = size;

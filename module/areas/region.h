@@ -14,8 +14,8 @@
 #define NM_FIT_LEVELS 44
 #define NM_FIT_STEPS 16
 
-/* A run of addresses, wholly covered by regions. */
-struct nm_pool {
+/* A span is the allocator's view of an area: addresses covered by regions. */
+struct nm_span {
 	unsigned long start, end;
 	struct list_head regions; /* in address order; no two free in a row */
 	unsigned long live;
@@ -26,7 +26,7 @@ struct nm_region {
 	unsigned long start;
 	unsigned long size : 63;
 	unsigned long live : 1;
-	struct nm_pool *pool;
+	struct nm_span *span;
 	struct list_head order;
 	struct hlist_node link; /* in the table if live, else in a free list */
 };
@@ -51,17 +51,17 @@ void nm_host_relax(void);
 int nm_region_host_init(void);
 void nm_region_host_exit(void);
 
-/* A zeroed struct nm_regions is empty. Remove its pools before destroying. */
+/* A zeroed struct nm_regions is empty. Remove its spans before destroying. */
 void nm_regions_destroy(struct nm_regions *set);
 
-struct nm_region *nm_pool_add(struct nm_regions *set, struct nm_pool *pool,
+struct nm_region *nm_span_add(struct nm_regions *set, struct nm_span *span,
 			      unsigned long start, unsigned long end);
-struct nm_region *nm_pool_grow(struct nm_regions *set, struct nm_pool *pool,
+struct nm_region *nm_span_grow(struct nm_regions *set, struct nm_span *span,
 			       unsigned long start, unsigned long end);
-bool nm_pool_copy(struct nm_regions *set, struct nm_pool *pool,
-		  const struct nm_pool *from);
-void nm_pool_retire(struct nm_regions *set, struct nm_pool *pool);
-void nm_pool_remove(struct nm_regions *set, struct nm_pool *pool);
+bool nm_span_copy(struct nm_regions *set, struct nm_span *span,
+		  const struct nm_span *from);
+void nm_span_retire(struct nm_regions *set, struct nm_span *span);
+void nm_span_remove(struct nm_regions *set, struct nm_span *span);
 
 struct nm_region *nm_region_fit(const struct nm_regions *set,
 				unsigned long size, unsigned long align);

@@ -42,7 +42,7 @@ void nm_host_relax(void)
 
 struct model {
 	struct nm_regions set;
-	struct nm_pool pool;
+	struct nm_span span;
 	char used[GRANULES];
 	unsigned long live[MAX_LIVE], count;
 };
@@ -55,13 +55,13 @@ static char *cell(struct model *model, unsigned long address)
 /* Returns the size of the largest free region. */
 static unsigned long check(struct __test_metadata *_metadata,
 			   struct model *model, struct nm_regions *set,
-			   struct nm_pool *pool)
+			   struct nm_span *span)
 {
-	unsigned long at = pool->start, live = 0, largest = 0;
+	unsigned long at = span->start, live = 0, largest = 0;
 	struct nm_region *region;
 	bool was_free = false;
 
-	list_for_each_entry(region, &pool->regions, order) {
+	list_for_each_entry(region, &span->regions, order) {
 		ASSERT_EQ(at, region->start);
 		ASSERT_EQ(NULL, memchr(cell(model, at), !region->live,
 				       region->size / NM_GRANULE));
@@ -74,21 +74,21 @@ static unsigned long check(struct __test_metadata *_metadata,
 		live += region->live;
 		at += region->size;
 	}
-	ASSERT_EQ(pool->end, at);
+	ASSERT_EQ(span->end, at);
 	ASSERT_EQ(model->count, live);
-	ASSERT_EQ(live, pool->live);
+	ASSERT_EQ(live, span->live);
 	return largest;
 }
 
 static void grow(struct model *model)
 {
-	struct nm_pool *pool = &model->pool;
+	struct nm_span *span = &model->span;
 
-	if (below(&state, 2) && pool->start > BASE)
-		nm_pool_grow(&model->set, pool, pool->start - 4096,
-			     pool->start);
-	else if (pool->end < BASE + GRANULES * NM_GRANULE)
-		nm_pool_grow(&model->set, pool, pool->end, pool->end + 4096);
+	if (below(&state, 2) && span->start > BASE)
+		nm_span_grow(&model->set, span, span->start - 4096,
+			     span->start);
+	else if (span->end < BASE + GRANULES * NM_GRANULE)
+		nm_span_grow(&model->set, span, span->end, span->end + 4096);
 }
 
 static void take(struct __test_metadata *_metadata, struct model *model,
@@ -134,13 +134,13 @@ static void release(struct __test_metadata *_metadata, struct model *model)
 static void check_copy(struct __test_metadata *_metadata, struct model *model)
 {
 	struct nm_regions set = { 0 };
-	struct nm_pool pool;
+	struct nm_span span;
 
-	if (nm_pool_copy(&set, &pool, &model->pool)) {
-		check(_metadata, model, &set, &pool);
-		nm_pool_retire(&set, &pool);
+	if (nm_span_copy(&set, &span, &model->span)) {
+		check(_metadata, model, &set, &span);
+		nm_span_retire(&set, &span);
 		ASSERT_EQ(NULL, nm_region_fit(&set, NM_GRANULE, NM_GRANULE));
-		nm_pool_remove(&set, &pool);
+		nm_span_remove(&set, &span);
 	}
 	ASSERT_EQ(0ULL, set.levels | set.live);
 	nm_regions_destroy(&set);
@@ -154,10 +154,10 @@ static void play(struct __test_metadata *_metadata, uint64_t seed, bool fail)
 
 	state = seed << 32;
 	failing = false;
-	nm_pool_add(&model.set, &model.pool, middle, middle + 4096);
+	nm_span_add(&model.set, &model.span, middle, middle + 4096);
 	failing = fail;
 	for (int step = 0; step < 4000 || model.count; step++) {
-		largest = check(_metadata, &model, &model.set, &model.pool);
+		largest = check(_metadata, &model, &model.set, &model.span);
 		if (step < 4000 && model.count < MAX_LIVE &&
 		    below(&state, 10) < (step < 2000 ? 7 : 4))
 			take(_metadata, &model, largest);
@@ -166,9 +166,9 @@ static void play(struct __test_metadata *_metadata, uint64_t seed, bool fail)
 		if (step % 200 == 0)
 			check_copy(_metadata, &model);
 	}
-	ASSERT_EQ(model.pool.end - model.pool.start,
-		  check(_metadata, &model, &model.set, &model.pool));
-	nm_pool_remove(&model.set, &model.pool);
+	ASSERT_EQ(model.span.end - model.span.start,
+		  check(_metadata, &model, &model.set, &model.span));
+	nm_span_remove(&model.set, &model.span);
 	nm_regions_destroy(&model.set);
 }
 
@@ -187,21 +187,21 @@ TEST(a_failed_allocation_changes_nothing)
 TEST(the_largest_sizes_have_classes)
 {
 	struct nm_regions set = { 0 };
-	struct nm_pool pool;
+	struct nm_span span;
 
-	ASSERT_NE(NULL, nm_pool_add(&set, &pool, 4096, NM_REGION_MAX));
+	ASSERT_NE(NULL, nm_span_add(&set, &span, 4096, NM_REGION_MAX));
 	ASSERT_NE(NULL,
 		  nm_region_fit(&set, NM_REGION_MAX / 2, NM_REGION_MAX / 4));
-	nm_pool_remove(&set, &pool);
+	nm_span_remove(&set, &span);
 }
 
 TEST(chains_stay_short_at_a_million_regions)
 {
 	struct nm_regions set = { 0 };
 	unsigned long longest = 0, length;
-	struct nm_pool pool;
+	struct nm_span span;
 
-	nm_pool_add(&set, &pool, BASE, BASE + (1UL << 34));
+	nm_span_add(&set, &span, BASE, BASE + (1UL << 34));
 	for (int i = 0; i < 1000000; i++)
 		nm_region_take(&set, nm_region_fit(&set, 4096, 16), 4096, 16);
 	for (unsigned long i = 0; i < 1UL << set.table_bits; i++) {
@@ -213,7 +213,7 @@ TEST(chains_stay_short_at_a_million_regions)
 	}
 	ASSERT_EQ(1000000UL, set.live);
 	ASSERT_LE(longest, 12UL);
-	nm_pool_remove(&set, &pool);
+	nm_span_remove(&set, &span);
 	nm_regions_destroy(&set);
 }
 
