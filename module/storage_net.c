@@ -12,35 +12,35 @@
 static struct nm_link *link;
 
 /* Neighbouring CPUs try the same channel first. */
-static bool rent_a_channel(struct storage_request *request)
+static bool claim_channel(struct storage_request *request)
 {
-	int count = link->channel_count - NM_LANE_RENTED, i;
+	int count = link->channel_count - NM_CHANNEL_EXCLUSIVE, i;
 	int first = raw_smp_processor_id() / CPUS_PER_CHANNEL;
-	struct nm_channel *rented = &link->channels[NM_LANE_RENTED];
+	struct nm_channel *exclusive = &link->channels[NM_CHANNEL_EXCLUSIVE];
 
 	for (i = 0; i < count; i++)
-		if (nm_channel_rent(&rented[(first + i) % count], request))
+		if (nm_channel_claim(&exclusive[(first + i) % count], request))
 			return true;
 	return false;
 }
 
 static void net_submit(struct storage_request *request)
 {
-	enum nm_lane lane = NM_LANE_WRITE;
+	enum nm_channel_id id = NM_CHANNEL_WRITE;
 
 	if (link->v1 && request->op == STORAGE_DROP) {
 		request->done(request, 0);
 		return;
 	}
 	if (request->urgent && !(current->flags & PF_KTHREAD) &&
-	    rent_a_channel(request))
+	    claim_channel(request))
 		return;
 	/* Only the order of one connection keeps protocol 1 right. */
 	if (link->v1 || request->urgent)
-		lane = NM_LANE_DEMAND;
+		id = NM_CHANNEL_DEMAND;
 	else if (request->op == STORAGE_LOAD)
-		lane = NM_LANE_PREFETCH;
-	nm_channel_submit(&link->channels[lane], request);
+		id = NM_CHANNEL_PREFETCH;
+	nm_channel_submit(&link->channels[id], request);
 }
 
 static void net_status(struct storage_status *status)
@@ -68,57 +68,57 @@ static void net_release(void)
 }
 
 /*
- * One server must answer, and none may front another store. Going backwards
- * leaves the first that answers in use.
+ * One server must answer, and none may serve another store. We try them from
+ * the last to the first, so that the first that answers stays in use.
  */
 static int check_servers(void)
 {
 	int server = link->server_count, error = 0;
-	char why[NM_WHY_SIZE];
+	char reason[NM_REASON_SIZE];
 	struct socket *sock;
 
 	while (server--) {
-		sock = nm_greet(link, server, NM_LANE_DEMAND, why);
+		sock = nm_connect(link, server, NM_CHANNEL_DEMAND, reason);
 		if (!IS_ERR(sock)) {
-			nm_hang_up(sock);
+			nm_socket_close(sock);
 			continue;
 		}
-		pr_err("server %s: %s\n", link->servers[server].text, why);
+		pr_err("server %s: %s\n", link->servers[server].text, reason);
 		error = PTR_ERR(sock);
 		if (error == -EXDEV)
 			return error;
 	}
-	return link->greeted ? 0 : error;
+	return link->has_session ? 0 : error;
 }
 
 static int open_channels(void)
 {
-	unsigned int rented =
+	unsigned int exclusive =
 		max(DIV_ROUND_UP(num_online_cpus(), CPUS_PER_CHANNEL), 2U);
-	unsigned int lane,
-		lanes = min_t(unsigned int, NM_LANE_RENTED + rented, NM_LANES);
-	char why[NM_WHY_SIZE];
+	unsigned int id,
+		wanted = min_t(unsigned int, NM_CHANNEL_EXCLUSIVE + exclusive,
+			       NM_MAX_CHANNELS);
+	char reason[NM_REASON_SIZE];
 	struct socket *sock;
 	int error;
 
-	for (lane = 0; lane < (link->v1 ? 1 : lanes); lane++) {
-		sock = nm_greet(link, link->server, lane, why);
-		if (IS_ERR(sock) && lane >= NM_LANE_RENTED) {
+	for (id = 0; id < (link->v1 ? 1 : wanted); id++) {
+		sock = nm_connect(link, link->server, id, reason);
+		if (IS_ERR(sock) && id >= NM_CHANNEL_EXCLUSIVE) {
 			pr_notice("server %s gives only %u connections: %s\n",
-				  link->servers[link->server].text, lane, why);
+				  link->servers[link->server].text, id, reason);
 			break;
 		}
 		if (IS_ERR(sock)) {
 			pr_err("server %s: %s\n",
-			       link->servers[link->server].text, why);
+			       link->servers[link->server].text, reason);
 			return PTR_ERR(sock);
 		}
-		error = nm_channel_start(&link->channels[lane], link, lane,
-					 sock);
+		error = nm_channel_start(&link->channels[id], link, id, sock);
 		if (error)
 			return error;
 		/* Pairs with channel_count() in net/channel.c. */
-		smp_store_release(&link->channel_count, lane + 1);
+		smp_store_release(&link->channel_count, id + 1);
 	}
 	return 0;
 }

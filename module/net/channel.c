@@ -13,9 +13,12 @@
 #define IDLE_PING (30 * HZ)
 #define BUSY_PING (HZ / 4)
 #define MAX_BACKOFF (HZ / 2)
-/* For a channel whose work the others do. The server logs each refusal. */
+/*
+ * A refused channel retries this seldom while others carry its requests,
+ * because the server logs each refusal.
+ */
 #define REFUSED_BACKOFF (4 * HZ)
-#define FAREWELL (2 * HZ)
+#define RELEASE_TIMEOUT (2 * HZ)
 
 static unsigned int channel_count(struct nm_link *link)
 {
@@ -27,13 +30,13 @@ static unsigned int channel_count(struct nm_link *link)
 static struct nm_channel *route(struct nm_channel *channel)
 {
 	struct nm_link *link = channel->link;
-	unsigned int lane;
+	unsigned int id;
 
 	if (likely(!READ_ONCE(channel->refused)))
 		return channel;
-	for (lane = 0; lane < channel_count(link); lane++)
-		if (READ_ONCE(link->channels[lane].sock))
-			return &link->channels[lane];
+	for (id = 0; id < channel_count(link); id++)
+		if (READ_ONCE(link->channels[id].sock))
+			return &link->channels[id];
 	return channel;
 }
 
@@ -47,12 +50,15 @@ void nm_channel_submit(struct nm_channel *channel,
 	if (may_send)
 		nm_send(channel);
 	if (!may_send || !READ_ONCE(channel->sock))
-		nm_channel_alert(channel);
+		nm_channel_kick(channel);
 }
 
-/* Sends the request, unless the channel is down or another program has it. */
-bool nm_channel_rent(struct nm_channel *channel,
-		     struct storage_request *request)
+/*
+ * Claims the channel for the caller's program and sends the request. Returns
+ * false if the channel is down, or another program has it.
+ */
+bool nm_channel_claim(struct nm_channel *channel,
+		      struct storage_request *request)
 {
 	if (!READ_ONCE(channel->sock) || !nm_queue_enter(channel, request))
 		return false;
@@ -61,16 +67,16 @@ bool nm_channel_rent(struct nm_channel *channel,
 	return true;
 }
 
-static void time_out(struct nm_channel *channel, const char *why)
+static void time_out(struct nm_channel *channel, const char *reason)
 {
 	if (xchg(&channel->link->state, STORAGE_DOWN) != STORAGE_DOWN)
 		pr_err_ratelimited("server %s: no answer for %lu s (%s)\n",
 				   nm_server_name(channel->link),
-				   nm_timeout() / HZ, why);
+				   nm_timeout() / HZ, reason);
 	nm_queue_fail(channel, -ETIMEDOUT, false);
 }
 
-static void adopt(struct nm_channel *channel, struct socket *sock)
+static void attach_socket(struct nm_channel *channel, struct socket *sock)
 {
 	WRITE_ONCE(channel->broken, NULL);
 	WRITE_ONCE(channel->active_at, jiffies);
@@ -96,17 +102,17 @@ static void disconnect(struct nm_channel *channel)
 	mutex_unlock(&channel->send_lock);
 	nm_receive_stop(channel, sock->sk);
 	cmpxchg(&channel->link->state, STORAGE_UP, STORAGE_RECONNECTING);
-	nm_hang_up(sock);
+	nm_socket_close(sock);
 	nm_queue_rewind(channel);
 }
 
-static void nap(struct nm_channel *channel, long duration)
+static void sleep_until_kicked(struct nm_channel *channel, long duration)
 {
 	wait_event_idle_timeout(channel->wake,
-				READ_ONCE(channel->attention) ||
+				READ_ONCE(channel->kicked) ||
 					kthread_should_stop(),
 				duration);
-	xchg(&channel->attention, false);
+	xchg(&channel->kicked, false);
 }
 
 /* Tries each server once, beginning with the one in use. */
@@ -116,29 +122,29 @@ static void reconnect(struct nm_channel *channel)
 	unsigned int i, server = READ_ONCE(link->server);
 	/* Only a try that began after the time-out may fail the requests. */
 	bool overdue = nm_queue_overdue(channel);
-	char why[NM_WHY_SIZE] = "";
+	char reason[NM_REASON_SIZE] = "";
 	struct socket *sock;
 
 	for (i = 0; i < link->server_count && !kthread_should_stop(); i++) {
-		sock = nm_greet(link, server, channel->lane, why);
-		trace_netmalloc_reconnect(channel->lane, server,
+		sock = nm_connect(link, server, channel->id, reason);
+		trace_netmalloc_reconnect(channel->id, server,
 					  PTR_ERR_OR_ZERO(sock));
 		if (!IS_ERR(sock)) {
 			nm_count_machine(NM_reconnects, 1);
-			adopt(channel, sock);
+			attach_socket(channel, sock);
 			return;
 		}
 		nm_count_machine(NM_errors_connect, 1);
 		if (PTR_ERR(sock) == -EXDEV && !nm_link_is_down(link))
 			pr_warn_ratelimited("server %s: refused: %s\n",
-					    link->servers[server].text, why);
-		pr_debug("server %s: %s\n", link->servers[server].text, why);
+					    link->servers[server].text, reason);
+		pr_debug("server %s: %s\n", link->servers[server].text, reason);
 		server = (server + 1) % link->server_count;
 	}
 	WRITE_ONCE(channel->refused, true);
 	/* A channel that has a connection takes the requests and the wait. */
 	if (overdue && !atomic_read(&link->connected))
-		time_out(channel, why);
+		time_out(channel, reason);
 }
 
 static long backoff_for(struct nm_channel *channel, long usual)
@@ -155,22 +161,24 @@ static void ping_done(struct storage_request *request, int error)
 }
 
 /*
- * How long a connection may owe us a reply in silence before another is tried.
- * Protocol 1 loses its pages with its connection, so it gets all the time.
+ * Returns how long we wait for a reply before we try another connection.
+ * Protocol 1 loses its pages with its connection, so it gets the whole
+ * time-out.
  */
-static unsigned long patience(struct nm_channel *channel)
+static unsigned long silence_limit(struct nm_channel *channel)
 {
 	if (channel->link->v1)
 		return nm_timeout() ?: MAX_JIFFY_OFFSET;
 	return max_t(unsigned long, (nm_timeout() ?: 30 * HZ) / 3, HZ);
 }
 
-static bool watches_room(struct nm_channel *channel)
+/* While the store is nearly full, one channel pings it to learn of new room. */
+static bool polls_free_space(struct nm_channel *channel)
 {
 	struct nm_link *link = channel->link;
 
 	return READ_ONCE(link->free) < STORAGE_MAX_PAGES &&
-	       route(&link->channels[NM_LANE_PREFETCH]) == channel;
+	       route(&link->channels[NM_CHANNEL_PREFETCH]) == channel;
 }
 
 /* A reply tells whether there is room, and whether the store is up. */
@@ -178,22 +186,22 @@ static unsigned long ping_interval(struct nm_channel *channel)
 {
 	bool is_up = READ_ONCE(channel->link->state) == STORAGE_UP;
 
-	return is_up && !watches_room(channel) ? IDLE_PING : BUSY_PING;
+	return is_up && !polls_free_space(channel) ? IDLE_PING : BUSY_PING;
 }
 
 static void serve(struct nm_channel *channel)
 {
 	unsigned long quiet = jiffies - READ_ONCE(channel->active_at);
-	unsigned int lane;
+	unsigned int id;
 
-	for (lane = 0; lane < channel_count(channel->link); lane++)
-		nm_queue_take_over(channel, &channel->link->channels[lane]);
+	for (id = 0; id < channel_count(channel->link); id++)
+		nm_queue_take_over(channel, &channel->link->channels[id]);
 	if (READ_ONCE(channel->waiting)) {
 		/* Look again: the wait may have begun this instant. */
 		spin_lock_bh(&channel->lock);
 		if (channel->waiting &&
 		    time_after(jiffies, READ_ONCE(channel->active_at) +
-						patience(channel)))
+						silence_limit(channel)))
 			nm_channel_break(channel, "it is silent");
 		spin_unlock_bh(&channel->lock);
 	} else if (!channel->link->v1 && !READ_ONCE(channel->pinging) &&
@@ -205,9 +213,11 @@ static void serve(struct nm_channel *channel)
 
 	/* A send that lacked memory gets no callback, so poll. */
 	if (READ_ONCE(channel->blocked))
-		nap(channel, HZ / 50);
+		sleep_until_kicked(channel, HZ / 50);
 	else
-		nap(channel, watches_room(channel) ? BUSY_PING / 2 : HZ / 2);
+		sleep_until_kicked(channel, polls_free_space(channel) ?
+						    BUSY_PING / 2 :
+						    HZ / 2);
 }
 
 static int channel_thread(void *data)
@@ -216,28 +226,32 @@ static int channel_thread(void *data)
 	unsigned long connected_at = jiffies;
 	/* Reclaim may be waiting for us to connect. */
 	unsigned int flags = memalloc_noreclaim_save();
-	const char *why;
+	const char *reason;
 	long backoff = 0;
 
 	/* It sends for programs of any priority. */
 	set_user_nice(current, MIN_NICE);
 	while (!kthread_should_stop()) {
-		why = READ_ONCE(channel->broken);
+		reason = READ_ONCE(channel->broken);
 		if (!channel->sock) {
 			if (backoff)
-				nap(channel, backoff_for(channel, backoff));
+				sleep_until_kicked(
+					channel, backoff_for(channel, backoff));
 			reconnect(channel);
 			connected_at = jiffies;
 			backoff = min_t(long, 2 * backoff + 1, MAX_BACKOFF);
-		} else if (why) {
-			pr_debug("channel %d: %s\n", channel->lane, why);
+		} else if (reason) {
+			pr_debug("channel %d: %s\n", channel->id, reason);
 			disconnect(channel);
-			/* It greets us, then stays silent or keeps closing. */
+			/*
+			 * The server connects, then stays silent or keeps
+			 * closing.
+			 */
 			if (nm_queue_overdue(channel) &&
 			    (time_after(jiffies,
 					connected_at + nm_timeout() / 4) ||
 			     backoff == MAX_BACKOFF))
-				time_out(channel, why);
+				time_out(channel, reason);
 			if (time_after_eq(channel->waiting_since, connected_at))
 				backoff = 0;
 		} else {
@@ -250,21 +264,21 @@ static int channel_thread(void *data)
 
 /* Takes over @sock, even on failure. */
 int nm_channel_start(struct nm_channel *channel, struct nm_link *link,
-		     enum nm_lane lane, struct socket *sock)
+		     enum nm_channel_id id, struct socket *sock)
 {
 	channel->link = link;
-	channel->lane = lane;
+	channel->id = id;
 	channel->ping.op = NM_OP_PING;
 	channel->ping.done = ping_done;
 	init_waitqueue_head(&channel->wake);
 	mutex_init(&channel->send_lock);
 	spin_lock_init(&channel->lock);
 	INIT_LIST_HEAD(&channel->queued);
-	INIT_LIST_HEAD(&channel->flying);
-	adopt(channel, sock);
+	INIT_LIST_HEAD(&channel->in_flight);
+	attach_socket(channel, sock);
 
 	channel->thread = kthread_run(channel_thread, channel, "netmalloc/%d",
-				      lane);
+				      id);
 	if (!IS_ERR(channel->thread))
 		return 0;
 	disconnect(channel);
@@ -284,30 +298,35 @@ void nm_channels_stop(struct nm_link *link, unsigned int keep)
 	}
 }
 
-struct farewell {
+struct release_request {
 	struct storage_request request;
-	struct completion heard;
+	struct completion answered;
 };
 
-static void farewell_done(struct storage_request *request, int error)
+static void release_done(struct storage_request *request, int error)
 {
-	complete(&container_of(request, struct farewell, request)->heard);
+	complete(&container_of(request, struct release_request, request)
+			  ->answered);
 }
 
-/* Stops them all. If the server does not hear this, it waits out its grace. */
+/*
+ * Tells the server to free our pages, and stops all channels. A server that
+ * does not hear this frees them after its grace period.
+ */
 void nm_channels_release(struct nm_link *link)
 {
-	struct farewell farewell = { .request = { .op = NM_OP_RELEASE,
-						  .done = farewell_done } };
+	struct release_request release = {
+		.request = { .op = NM_OP_RELEASE, .done = release_done }
+	};
 
 	if (!link->channel_count)
 		return;
 	/* No write may follow the release. */
 	nm_channels_stop(link, 1);
-	init_completion(&farewell.heard);
-	nm_channel_submit(&link->channels[NM_LANE_DEMAND], &farewell.request);
+	init_completion(&release.answered);
+	nm_channel_submit(&link->channels[NM_CHANNEL_DEMAND], &release.request);
 	if (!nm_link_is_down(link))
-		wait_for_completion_timeout(&farewell.heard, FAREWELL);
+		wait_for_completion_timeout(&release.answered, RELEASE_TIMEOUT);
 	/* Protocol 1 has no reply to wait for: let the bytes leave. */
 	if (link->v1)
 		msleep(100);

@@ -1,26 +1,29 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
- * Inside the TCP backend. Each file calls only those below it:
+ * Inside the TCP backend. A link is our session with a store. It has several
+ * channels, and a channel is a queue of requests with one connection at a time.
+ * Each file calls only those below it:
  *
- *   storage_net.c  the storage_ops, and what all connections share
+ *   storage_net.c  the storage_ops, and the main link
  *   relay.c        a second link, for topics
- *   address.c      server=
- *   channel.c      one connection's life through outages
- *   greet.c        connecting, and the greeting
- *   key.c          files that hold secrets
- *   send.c         requests to bytes
- *   receive.c      bytes to completed requests
+ *   address.c      parsing server=
+ *   channel.c      one channel's life through outages
+ *   handshake.c    connecting, and the protocol's handshake
+ *   key.c          reading the files that hold keys
+ *   send.c         turning requests into bytes
+ *   receive.c      turning bytes into completed requests
  *   queue.c        a channel's requests, from submission to their end
- *   wire.c         the messages
+ *   wire.c         parsing the protocol's messages
  *
- * Once greeted, a socket never blocks. The submitting thread sends what fits,
- * the channel's thread sends the rest, and replies are parsed in the socket's
- * callback. So no signal can tear a message, and a reply wakes its waiter with
- * no thread in between.
+ * After its handshake, a socket never blocks. The submitting thread sends what
+ * fits, the channel's thread sends the rest, and replies are parsed in the
+ * socket's callback. So no signal can tear a message, and a reply wakes its
+ * waiter with no thread in between.
  *
- * A program's thread can be throttled or niced at any point, so it sends only
- * on a channel that the program has rented, and has to itself until it is idle.
- * On the channels that all share, only kernel threads send.
+ * A program's thread can be throttled or niced at any point, and must not hold
+ * up others then. So it sends only on an exclusive channel, which its program
+ * claims and has to itself until the channel is idle. Only kernel threads send
+ * on the channels that all programs share.
  *
  * The server may have room for fewer connections than we have channels. The
  * requests of a channel that cannot connect then travel on one that can. Tags
@@ -38,7 +41,7 @@
 #include "params.h"
 
 #define NM_MAX_SERVERS 8
-#define NM_WHY_SIZE 96
+#define NM_REASON_SIZE 96
 
 /* Operations of our own, which travel as storage requests. */
 #define NM_OWN_OPS 0x100
@@ -46,12 +49,13 @@
 #define NM_OP_PING NM_OWN_OP(NM_WIRE_PING)
 #define NM_OP_RELEASE NM_OWN_OP(NM_WIRE_RELEASE)
 
-enum nm_lane {
-	NM_LANE_DEMAND,
-	NM_LANE_PREFETCH,
-	NM_LANE_WRITE,
-	NM_LANE_RENTED, /* and those above: demand reads of one program */
-	NM_LANES = NM_LANE_RENTED + 8
+enum nm_channel_id {
+	NM_CHANNEL_DEMAND,
+	NM_CHANNEL_PREFETCH,
+	NM_CHANNEL_WRITE,
+	/* From here on, each has one program's demand reads. */
+	NM_CHANNEL_EXCLUSIVE,
+	NM_MAX_CHANNELS = NM_CHANNEL_EXCLUSIVE + 8
 };
 
 struct nm_address {
@@ -60,23 +64,25 @@ struct nm_address {
 };
 
 /* What we keep in a request's scratch space. */
-struct nm_ticket {
+struct nm_request_state {
 	u64 tag;
 	int error;
 	u16 count; /* the reply's */
-	bool sent, answered; /* it is complete once both hold */
+	bool sent, answered; /* It is complete once both are true. */
 };
 
-static inline struct nm_ticket *nm_ticket(struct storage_request *request)
+static inline struct nm_request_state *nm_request_state(
+	struct storage_request *request)
 {
-	static_assert(sizeof(struct nm_ticket) <= sizeof(request->scratch));
-	return (struct nm_ticket *)request->scratch;
+	static_assert(sizeof(struct nm_request_state) <=
+		      sizeof(request->scratch));
+	return (struct nm_request_state *)request->scratch;
 }
 
 /* The part of a request that is being sent: @head, then @pages. */
 struct nm_outgoing {
 	struct storage_request *request;
-	u32 framed; /* how many of the request's pages are covered so far */
+	u32 encoded; /* how many of the request's pages are covered so far */
 	size_t head_size, offset;
 	struct page **pages;
 	u32 page_count;
@@ -86,14 +92,14 @@ struct nm_outgoing {
 
 struct nm_channel {
 	struct nm_link *link;
-	enum nm_lane lane;
+	enum nm_channel_id id;
 	struct task_struct *thread;
 	wait_queue_head_t wake;
-	bool attention; /* the thread has something to look at */
+	bool kicked; /* The thread has something to look at. */
 	const char *broken; /* why the connection must go; set once */
 	unsigned long active_at; /* when bytes last moved */
 
-	bool send_wanted; /* whoever holds send_lock must look again */
+	bool send_wanted; /* Whoever holds send_lock must look again. */
 	struct mutex send_lock; /* guards the next three */
 	struct socket *sock;
 	struct nm_outgoing out;
@@ -107,9 +113,9 @@ struct nm_channel {
 	void (*old_state_change)(struct sock *sk);
 
 	spinlock_t lock; /* guards the rest */
-	struct list_head queued, flying;
-	bool refused; /* its latest attempt to connect has failed */
-	pid_t tenant; /* the program that rented it last */
+	struct list_head queued, in_flight;
+	bool refused; /* Its latest attempt to connect has failed. */
+	pid_t claimed_by; /* the program that claimed it last */
 	unsigned int senders; /* its threads that may hold send_lock */
 	bool waiting; /* for a reply or a connection, since @waiting_since */
 	unsigned long waiting_since;
@@ -125,26 +131,26 @@ struct nm_link {
 	struct crypto_shash *key; /* or NULL */
 	struct nm_address servers[NM_MAX_SERVERS];
 	unsigned int server_count;
-	struct nm_channel channels[NM_LANES];
+	struct nm_channel channels[NM_MAX_CHANNELS];
 	unsigned int channel_count;
 
 	struct mutex lock; /* guards the next four */
-	unsigned int server; /* the one that greeted us last */
-	bool greeted;
+	unsigned int server; /* the server of the latest handshake */
+	bool has_session;
 	u8 store[NM_WIRE_ID];
 	u64 session;
 
 	/* Read without a lock. */
 	u64 capacity, free;
 	u32 epoch;
-	bool wrote; /* this session has pages to lose */
-	bool has_topics; /* the server that greeted us last */
+	bool wrote; /* This session has pages to lose. */
+	bool has_topics; /* The server of the latest handshake has topics. */
 	u64 settled_at; /* in jiffies: see nm_relay_is_settling() */
 	atomic_t connected; /* channels */
 	atomic64_t last_tag;
 	/*
-	 * A lost connection makes it RECONNECTING, and a time-out DOWN. Any
-	 * greeting or reply, on any channel, makes it UP again.
+	 * A lost connection makes the state RECONNECTING, and a time-out DOWN.
+	 * Any handshake or reply, on any channel, makes it UP again.
 	 */
 	enum storage_state state;
 };
@@ -153,18 +159,18 @@ void nm_relay_init(struct nm_link *paging);
 
 int nm_parse_servers(struct nm_link *link, const char *list);
 
-struct socket *nm_greet(struct nm_link *link, unsigned int server,
-			enum nm_lane lane, char *why);
-void nm_hang_up(struct socket *sock);
+struct socket *nm_connect(struct nm_link *link, unsigned int server,
+			  enum nm_channel_id id, char *reason);
+void nm_socket_close(struct socket *sock);
 
 int nm_channel_start(struct nm_channel *channel, struct nm_link *link,
-		     enum nm_lane lane, struct socket *sock);
+		     enum nm_channel_id id, struct socket *sock);
 void nm_channels_stop(struct nm_link *link, unsigned int keep);
 void nm_channels_release(struct nm_link *link);
 void nm_channel_submit(struct nm_channel *channel,
 		       struct storage_request *request);
-bool nm_channel_rent(struct nm_channel *channel,
-		     struct storage_request *request);
+bool nm_channel_claim(struct nm_channel *channel,
+		      struct storage_request *request);
 
 void nm_send(struct nm_channel *channel);
 
@@ -183,8 +189,8 @@ void nm_queue_rewind(struct nm_channel *channel);
 void nm_queue_take_over(struct nm_channel *channel, struct nm_channel *from);
 void nm_queue_fail(struct nm_channel *channel, int error, bool removals);
 bool nm_queue_overdue(struct nm_channel *channel);
-void nm_channel_break(struct nm_channel *channel, const char *why);
-void nm_channel_alert(struct nm_channel *channel);
+void nm_channel_break(struct nm_channel *channel, const char *reason);
+void nm_channel_kick(struct nm_channel *channel);
 void nm_link_answered(struct nm_link *link);
 enum nm_wire_op nm_wire_op_of(const struct storage_request *request);
 

@@ -18,7 +18,7 @@ int nm_load_key(struct crypto_shash **hmac, const char *parameter,
 		const char *path);
 
 bool nm_relay_exists(void);
-const char *nm_relay_obstacle(void);
+const char *nm_relay_why_unusable(void);
 bool nm_relay_is_up(void);
 bool nm_relay_is_settling(void);
 u32 nm_relay_epoch(void);

@@ -1,21 +1,25 @@
 // SPDX-License-Identifier: GPL-2.0
-/* A channel's requests, which outlive its connections, and its alarm bell. */
+/*
+ * A channel's requests, which outlive its connections, and waking its thread.
+ */
 #include "link.h"
 
-void nm_channel_alert(struct nm_channel *channel)
+void nm_channel_kick(struct nm_channel *channel)
 {
-	WRITE_ONCE(channel->attention, true);
+	WRITE_ONCE(channel->kicked, true);
 	wake_up(&channel->wake);
 }
 
-/* The one way to give a connection up. Any context. */
-void nm_channel_break(struct nm_channel *channel, const char *why)
+/* This is the only way to give a connection up. It works in any context. */
+void nm_channel_break(struct nm_channel *channel, const char *reason)
 {
-	cmpxchg(&channel->broken, NULL, why);
-	nm_channel_alert(channel);
+	cmpxchg(&channel->broken, NULL, reason);
+	nm_channel_kick(channel);
 }
 
-/* The server has greeted us or replied. Any context. */
+/*
+ * The server has completed a handshake or replied. This works in any context.
+ */
 void nm_link_answered(struct nm_link *link)
 {
 	if (READ_ONCE(link->state) != STORAGE_UP &&
@@ -27,7 +31,7 @@ void nm_link_answered(struct nm_link *link)
 static bool is_idle(struct nm_channel *channel)
 {
 	lockdep_assert_held(&channel->lock);
-	return list_empty(&channel->queued) && list_empty(&channel->flying);
+	return list_empty(&channel->queued) && list_empty(&channel->in_flight);
 }
 
 static void start_waiting(struct nm_channel *channel)
@@ -37,7 +41,7 @@ static void start_waiting(struct nm_channel *channel)
 		return;
 	channel->waiting = true;
 	WRITE_ONCE(channel->active_at, jiffies);
-	/* If another channel has sat the time-out through, that counts. */
+	/* If another channel has timed out already, this one need not wait. */
 	channel->waiting_since =
 		jiffies - (nm_link_is_down(channel->link) ? nm_timeout() : 0);
 }
@@ -46,7 +50,7 @@ static void add(struct nm_channel *channel, struct storage_request *request)
 {
 	u64 tag = atomic64_inc_return(&channel->link->last_tag);
 
-	*nm_ticket(request) = (struct nm_ticket){ .tag = tag };
+	*nm_request_state(request) = (struct nm_request_state){ .tag = tag };
 	list_add_tail(&request->link, &channel->queued);
 	start_waiting(channel);
 }
@@ -59,8 +63,8 @@ void nm_queue_add(struct nm_channel *channel, struct storage_request *request)
 }
 
 /*
- * The same, unless another program is using the channel. If this returns true,
- * the caller may send until it calls nm_queue_leave().
+ * Adds a request, unless another program is using the channel. If this returns
+ * true, the caller may send until it calls nm_queue_leave().
  */
 bool nm_queue_enter(struct nm_channel *channel, struct storage_request *request)
 {
@@ -68,8 +72,8 @@ bool nm_queue_enter(struct nm_channel *channel, struct storage_request *request)
 
 	spin_lock_bh(&channel->lock);
 	if (is_idle(channel) && !channel->senders)
-		channel->tenant = current->tgid;
-	ours = channel->tenant == current->tgid;
+		channel->claimed_by = current->tgid;
+	ours = channel->claimed_by == current->tgid;
 	if (ours) {
 		channel->senders++;
 		add(channel, request);
@@ -89,13 +93,13 @@ void nm_queue_leave(struct nm_channel *channel)
 void nm_queue_advance(struct nm_channel *channel,
 		      struct storage_request *request, bool sent, bool answered)
 {
-	struct nm_ticket *ticket = nm_ticket(request);
+	struct nm_request_state *state = nm_request_state(request);
 	bool complete;
 
 	spin_lock_bh(&channel->lock);
-	ticket->sent |= sent;
-	ticket->answered |= answered;
-	complete = ticket->sent && ticket->answered;
+	state->sent |= sent;
+	state->answered |= answered;
+	complete = state->sent && state->answered;
 	if (complete) {
 		list_del(&request->link);
 		channel->waiting = !is_idle(channel);
@@ -106,7 +110,7 @@ void nm_queue_advance(struct nm_channel *channel,
 		return;
 	if (request->op == STORAGE_SAVE)
 		WRITE_ONCE(channel->link->wrote, true);
-	request->done(request, ticket->error);
+	request->done(request, state->error);
 }
 
 /* The channel has a connection, so it waits only if it has requests. */
@@ -124,10 +128,11 @@ void nm_queue_rewind(struct nm_channel *channel)
 	struct storage_request *request;
 
 	spin_lock_bh(&channel->lock);
-	list_for_each_entry(request, &channel->flying, link)
-		*nm_ticket(request) =
-			(struct nm_ticket){ .tag = nm_ticket(request)->tag };
-	list_splice_init(&channel->flying, &channel->queued);
+	list_for_each_entry(request, &channel->in_flight, link)
+		*nm_request_state(request) = (struct nm_request_state){
+			.tag = nm_request_state(request)->tag
+		};
+	list_splice_init(&channel->in_flight, &channel->queued);
 	start_waiting(channel);
 	spin_unlock_bh(&channel->lock);
 }

@@ -6,8 +6,8 @@
 #include "link.h"
 
 /*
- * A request leaves the flying list only when it is answered, which is up to
- * us, or after nm_receive_stop(). So the pointer stays good without the lock.
+ * A request leaves channel->in_flight only when we mark it answered, or after
+ * nm_receive_stop(). So the pointer stays valid without the lock.
  */
 static bool select_request(void *context, const u64 *tag, enum nm_wire_op *op,
 			   u32 *count)
@@ -17,10 +17,10 @@ static bool select_request(void *context, const u64 *tag, enum nm_wire_op *op,
 
 	channel->incoming = NULL;
 	spin_lock_bh(&channel->lock);
-	list_for_each_entry(request, &channel->flying, link) {
-		if (nm_ticket(request)->answered)
+	list_for_each_entry(request, &channel->in_flight, link) {
+		if (nm_request_state(request)->answered)
 			continue;
-		if (tag ? nm_ticket(request)->tag == *tag :
+		if (tag ? nm_request_state(request)->tag == *tag :
 			  request->op == STORAGE_LOAD) {
 			channel->incoming = request;
 			*op = nm_wire_op_of(request);
@@ -47,16 +47,15 @@ static void answered(void *context, enum nm_wire_status status, const u64 *free)
 	nm_link_answered(link);
 	if (free) {
 		WRITE_ONCE(link->free, *free);
-		/* That channel asks after room while there is none. */
+		/* That channel pings a full store to learn of new room. */
 		if (!*free && channel->incoming->op != NM_OP_PING)
-			nm_channel_alert(&link->channels[NM_LANE_PREFETCH]);
+			nm_channel_kick(&link->channels[NM_CHANNEL_PREFETCH]);
 	}
-	nm_ticket(channel->incoming)->count =
+	nm_request_state(channel->incoming)->count =
 		le32_to_cpu(channel->parser.header.count);
 	if (status != NM_WIRE_OK)
-		nm_ticket(channel->incoming)->error = status == NM_WIRE_FULL ?
-							      -ENOSPC :
-							      -ENOENT;
+		nm_request_state(channel->incoming)->error =
+			status == NM_WIRE_FULL ? -ENOSPC : -ENOENT;
 	nm_queue_advance(channel, channel->incoming, false, true);
 }
 
@@ -68,10 +67,14 @@ static const struct nm_parser_ops parser_ops = {
 
 /*
  * TCP acknowledges at once whatever exceeds rcv_mss, its guess at the sender's
- * segments, and the fault would wait while that packet is sent. Taken for one
- * segment, a short reply is acknowledged by the next request, or by the usual
- * timer. TCP corrects the guess from the segments that follow. Three pages are
- * less than the ten segments that a server may send unacknowledged.
+ * segments, and the fault would wait while that packet is sent. We raise the
+ * guess, so that a short reply counts as one segment and is acknowledged by the
+ * next request, or by the usual timer. TCP corrects the guess from the segments
+ * that follow. Three pages are less than the ten segments that a server may
+ * send unacknowledged.
+ *
+ * The kernel does not promise this use of rcv_mss, and
+ * test_a_demand_fault_sends_one_packet would fail if it changed.
  */
 static void defer_ack(struct sock *sk)
 {
@@ -106,8 +109,8 @@ static int parse_skb(read_descriptor_t *desc, struct sk_buff *skb,
 
 	nm_count_machine(NM_bytes_received, size);
 	WRITE_ONCE(channel->active_at, jiffies);
-	if ((channel->lane == NM_LANE_DEMAND ||
-	     channel->lane >= NM_LANE_RENTED) &&
+	if ((channel->id == NM_CHANNEL_DEMAND ||
+	     channel->id >= NM_CHANNEL_EXCLUSIVE) &&
 	    !channel->parser.body_size)
 		defer_ack(sk);
 	if (error) {
@@ -132,7 +135,7 @@ static void write_space(struct sock *sk)
 	if (sk_stream_is_writeable(sk)) {
 		clear_bit(SOCK_NOSPACE, &sk->sk_socket->flags);
 		WRITE_ONCE(channel->active_at, jiffies);
-		nm_channel_alert(channel);
+		nm_channel_kick(channel);
 	}
 }
 
@@ -155,7 +158,7 @@ void nm_receive_start(struct nm_channel *channel, struct sock *sk)
 	sk->sk_data_ready = data_ready;
 	sk->sk_write_space = write_space;
 	sk->sk_state_change = state_change;
-	/* It may have closed since the greeting. */
+	/* It may have closed since the handshake. */
 	state_change(sk);
 	release_sock(sk);
 }

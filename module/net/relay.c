@@ -10,13 +10,13 @@
 
 #define PAUSE (HZ / 2)
 
-/* What the lanes carry here. */
+/* What each of the relay's channels carries. */
 enum {
-	READS = NM_LANE_DEMAND,
-	CALLS = NM_LANE_PREFETCH,
-	WRITES = NM_LANE_WRITE,
+	READS = NM_CHANNEL_DEMAND,
+	CALLS = NM_CHANNEL_PREFETCH,
+	WRITES = NM_CHANNEL_WRITE,
 	POLLS,
-	LANES
+	RELAY_CHANNELS
 };
 
 struct call {
@@ -50,8 +50,11 @@ bool nm_relay_exists(void)
 	return relay.paging && !relay.paging->v1;
 }
 
-/* Why it cannot be used, or NULL. If it exists, a new server can mend that. */
-const char *nm_relay_obstacle(void)
+/*
+ * Returns why the relay cannot be used, or NULL. If the relay exists, a newer
+ * server can mend that.
+ */
+const char *nm_relay_why_unusable(void)
 {
 	if (!relay.paging)
 		return "the store is not a server";
@@ -65,7 +68,7 @@ const char *nm_relay_obstacle(void)
 /* Is an answer to be expected soon? Either link may be the first to connect. */
 bool nm_relay_is_up(void)
 {
-	return !nm_relay_obstacle() && !nm_link_is_down(&relay) &&
+	return !nm_relay_why_unusable() && !nm_link_is_down(&relay) &&
 	       (atomic_read(&relay.connected) ||
 		atomic_read(&relay.paging->connected));
 }
@@ -85,56 +88,57 @@ u32 nm_relay_epoch(void)
 	return READ_ONCE(relay.epoch);
 }
 
-static int open_lanes(void)
+static int open_channels(void)
 {
-	unsigned int lane, server = READ_ONCE(relay.paging->server);
+	unsigned int id, server = READ_ONCE(relay.paging->server);
 	unsigned int flags;
-	char why[NM_WHY_SIZE];
+	char reason[NM_REASON_SIZE];
 	struct socket *sock;
 	int error = 0;
 
 	mutex_lock(&opening);
 	flags = memalloc_noio_save();
-	while (!error && !READ_ONCE(closed) && relay.channel_count < LANES) {
-		lane = relay.channel_count;
-		sock = nm_greet(&relay, server, lane, why);
+	while (!error && !READ_ONCE(closed) &&
+	       relay.channel_count < RELAY_CHANNELS) {
+		id = relay.channel_count;
+		sock = nm_connect(&relay, server, id, reason);
 		error = PTR_ERR_OR_ZERO(sock) ?:
-				nm_channel_start(&relay.channels[lane], &relay,
-						 lane, sock);
+				nm_channel_start(&relay.channels[id], &relay,
+						 id, sock);
 		if (IS_ERR(sock) && nm_relay_is_up())
 			pr_warn_ratelimited(
 				"server %s: no way for topics: %s\n",
-				relay.servers[server].text, why);
+				relay.servers[server].text, reason);
 		/* Pairs with channel_count() in channel.c. */
-		smp_store_release(&relay.channel_count, lane + !error);
+		smp_store_release(&relay.channel_count, id + !error);
 	}
 	memalloc_noio_restore(flags);
 	mutex_unlock(&opening);
 	return error;
 }
 
-static void submit(unsigned int lane, struct storage_request *request)
+static void submit(unsigned int id, struct storage_request *request)
 {
 	down_read(&open_for_requests);
 	if (closed)
 		request->done(request, -ESHUTDOWN);
 	else
-		nm_channel_submit(&relay.channels[lane], request);
+		nm_channel_submit(&relay.channels[id], request);
 	up_read(&open_for_requests);
 }
 
-/* A LOAD or a SAVE of a message that a call has told of. */
+/* Submits a LOAD or a SAVE for the pages of a message. */
 void nm_relay_submit(struct storage_request *request)
 {
 	submit(request->op == STORAGE_LOAD ? READS : WRITES, request);
 }
 
-/* Between two tries. Returns -ESHUTDOWN or -EOPNOTSUPP if they are in vain. */
+/* Waits between two tries. Returns an error if further tries are in vain. */
 int nm_relay_pause(void)
 {
 	if (wait_event_idle_timeout(closing, READ_ONCE(closed), PAUSE))
 		return -ESHUTDOWN;
-	return nm_relay_obstacle() ? -EOPNOTSUPP : 0;
+	return nm_relay_why_unusable() ? -EOPNOTSUPP : 0;
 }
 
 static void call_done(struct storage_request *request, int error)
@@ -146,8 +150,9 @@ static void call_done(struct storage_request *request, int error)
 }
 
 /*
- * For a worker: it waits through any outage. Returns the size of the @reply, or
- * -ENOSPC if the server refuses, or what nm_relay_pause() does.
+ * Makes a request about topics. It waits through any outage, so only workers
+ * call it. Returns the size of the @reply, -ENOSPC if the server refuses, or an
+ * error of nm_relay_pause().
  */
 int nm_relay_call(enum nm_wire_op op, const void *body, size_t size,
 		  struct page *reply)
@@ -157,17 +162,17 @@ int nm_relay_call(enum nm_wire_op op, const void *body, size_t size,
 					  .addresses = (unsigned long *)body,
 					  .pages = &reply,
 					  .done = call_done } };
-	int error = nm_relay_obstacle() ? -EOPNOTSUPP : 0;
+	int error = nm_relay_why_unusable() ? -EOPNOTSUPP : 0;
 
 	for (; !error; error = nm_relay_pause()) {
-		if (open_lanes())
+		if (open_channels())
 			continue;
 		init_completion(&call.answered);
 		submit(op == NM_WIRE_POLL ? POLLS : CALLS, &call.request);
 		wait_for_completion_state(&call.answered, TASK_IDLE);
 		if (call.error != -ETIMEDOUT)
 			return call.error ?:
-					    nm_ticket(&call.request)->count *
+				       nm_request_state(&call.request)->count *
 					       sizeof(u64);
 	}
 	return error;

@@ -8,7 +8,7 @@
 
 #define SEND_FLAGS (MSG_DONTWAIT | MSG_NOSIGNAL)
 
-static void frame_v2(struct nm_outgoing *out)
+static void encode_v2(struct nm_outgoing *out)
 {
 	struct storage_request *request = out->request;
 	struct nm_wire_request *header = (void *)out->head;
@@ -18,7 +18,7 @@ static void frame_v2(struct nm_outgoing *out)
 	*header = (struct nm_wire_request){
 		.op = cpu_to_le16(nm_wire_op_of(request)),
 		.owner = cpu_to_le32(request->pid),
-		.tag = cpu_to_le64(nm_ticket(request)->tag),
+		.tag = cpu_to_le64(nm_request_state(request)->tag),
 		.count = cpu_to_le32(request->count),
 	};
 	for (i = 0; i < listed; i++)
@@ -26,15 +26,15 @@ static void frame_v2(struct nm_outgoing *out)
 	out->head_size = sizeof(*header) + listed * sizeof(*addresses);
 	out->pages = request->pages;
 	out->page_count = request->op == STORAGE_SAVE ? request->count : 0;
-	out->framed = request->count;
+	out->encoded = request->count;
 }
 
 /* Protocol 1 has a message for each page; those with no body go together. */
-static void frame_v1(struct nm_outgoing *out)
+static void encode_v1(struct nm_outgoing *out)
 {
 	struct storage_request *request = out->request;
 	struct nm_wire_v1_request *message = (void *)out->head;
-	u32 i, n = min_t(u32, request->count - out->framed, STORAGE_MAX_PAGES);
+	u32 i, n = min_t(u32, request->count - out->encoded, STORAGE_MAX_PAGES);
 	unsigned long address;
 
 	out->page_count = 0;
@@ -46,16 +46,16 @@ static void frame_v1(struct nm_outgoing *out)
 		return;
 	}
 	if (request->op == STORAGE_SAVE) {
-		out->pages = &request->pages[out->framed];
+		out->pages = &request->pages[out->encoded];
 		out->page_count = 1;
 		n = 1;
 	}
-	for (i = 0; i < n; i++, out->framed++) {
+	for (i = 0; i < n; i++, out->encoded++) {
 		if (request->op == STORAGE_REMOVE)
 			address = request->addresses[0] +
-				  out->framed * PAGE_SIZE;
+				  out->encoded * PAGE_SIZE;
 		else
-			address = request->addresses[out->framed];
+			address = request->addresses[out->encoded];
 		message[i].command = cpu_to_le32(nm_wire_op_of(request));
 		message[i].pid = cpu_to_le32(request->pid);
 		message[i].address = cpu_to_le64(address);
@@ -63,13 +63,13 @@ static void frame_v1(struct nm_outgoing *out)
 	out->head_size = n * sizeof(*message);
 }
 
-static void frame(struct nm_channel *channel)
+static void encode(struct nm_channel *channel)
 {
 	channel->out.offset = 0;
 	if (channel->link->v1)
-		frame_v1(&channel->out);
+		encode_v1(&channel->out);
 	else
-		frame_v2(&channel->out);
+		encode_v2(&channel->out);
 }
 
 static bool start_next(struct nm_channel *channel)
@@ -80,13 +80,13 @@ static bool start_next(struct nm_channel *channel)
 	request = list_first_entry_or_null(&channel->queued,
 					   struct storage_request, link);
 	if (request)
-		list_move_tail(&request->link, &channel->flying);
+		list_move_tail(&request->link, &channel->in_flight);
 	spin_unlock_bh(&channel->lock);
 	if (!request)
 		return false;
 	channel->out.request = request;
-	channel->out.framed = 0;
-	frame(channel);
+	channel->out.encoded = 0;
+	encode(channel);
 	return true;
 }
 
@@ -109,12 +109,12 @@ static int send_some(struct nm_channel *channel)
 	return kernel_sendmsg(sock, &msg, &vec, 1, vec.iov_len);
 }
 
-static void frame_sent(struct nm_channel *channel)
+static void message_sent(struct nm_channel *channel)
 {
 	struct storage_request *request = channel->out.request;
 
-	if (channel->out.framed < request->count) {
-		frame(channel);
+	if (channel->out.encoded < request->count) {
+		encode(channel);
 		return;
 	}
 	channel->out.request = NULL;
@@ -143,22 +143,26 @@ static void drain(struct nm_channel *channel)
 		nm_count_machine(NM_bytes_sent, sent);
 		out->offset += sent;
 		if (out->offset == out->head_size + out->page_count * PAGE_SIZE)
-			frame_sent(channel);
+			message_sent(channel);
 	}
 	if (blocked && !channel->blocked)
-		nm_channel_alert(channel);
+		nm_channel_kick(channel);
 	WRITE_ONCE(channel->blocked, blocked);
 }
 
 /*
- * Never waits for another sender: that one takes our requests along. If the
- * channel's thread holds the lock to change sockets, it calls this afterwards.
+ * Sends the channel's queued requests. This never waits for another sender,
+ * which sends our requests too. If the channel's thread holds the lock in order
+ * to change sockets, it calls this afterwards.
  */
 void nm_send(struct nm_channel *channel)
 {
 	unsigned int flags = memalloc_noreclaim_save();
 
-	/* Pairs with the barrier below: we get the lock, or its holder sees. */
+	/*
+	 * This pairs with the barrier below. Either we get the lock, or its
+	 * holder sees the flag.
+	 */
 	smp_store_mb(channel->send_wanted, true);
 	while (READ_ONCE(channel->send_wanted) &&
 	       mutex_trylock(&channel->send_lock)) {

@@ -82,7 +82,7 @@ const char *nm_why_confined(void)
 {
 	if (nm_relay_exists() && !nm_may_cross())
 		return "encrypt=1 needs a secret that the machines share: give topic_key_file=";
-	return nm_relay_obstacle();
+	return nm_relay_why_unusable();
 }
 
 static struct nm_wire_hash hash(const siphash_key_t key[2], const void *data,
