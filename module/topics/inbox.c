@@ -8,13 +8,13 @@
 #include <netmalloc_ioctl.h>
 
 #include "counters/counters.h"
-#include "inbox.h"
+#include "internal.h"
 
 /* How long a new subscriber waits for the server to hear of it. */
-#define PATIENCE (10 * HZ)
+#define SUBSCRIBE_TIMEOUT (10 * HZ)
 #define MAX_SOURCES 4096
 
-/* Where another machine has got to in a topic. */
+/* A source is another machine that publishes to the topic. */
 struct source {
 	struct list_head link;
 	__le32 owner;
@@ -23,12 +23,12 @@ struct source {
 	u64 next; /* the sequence number after that one's */
 };
 
-static void listen(struct work_struct *work);
+static void poll_notices(struct work_struct *work);
 
-static DECLARE_WORK(listening, listen);
-static DECLARE_WAIT_QUEUE_HEAD(tellings);
-static atomic_t subscribed; /* topics */
-static bool untold; /* the server may lack a subscription */
+static DECLARE_WORK(poll_work, poll_notices);
+static DECLARE_WAIT_QUEUE_HEAD(subscribe_wait);
+static atomic_t subscribed; /* the number of topics that have subscribers */
+static bool must_resubscribe; /* The server may lack a subscription. */
 
 static void forget_sources(struct nm_inbox *inbox, unsigned int keep)
 {
@@ -72,7 +72,9 @@ static void accept(struct nm_topic *topic, const struct nm_wire_notice *notice)
 	u64 sequence = le64_to_cpu(notice->sequence);
 	struct nm_message *message;
 
-	/* Its hold is that of the notice that we had before. */
+	/*
+	 * This repeats a notice, and shares the server's hold with the first.
+	 */
 	if (le64_to_cpu(notice->label.address) <= source->address)
 		return;
 	source->address = le64_to_cpu(notice->label.address);
@@ -89,7 +91,7 @@ static void accept(struct nm_topic *topic, const struct nm_wire_notice *notice)
 	nm_message_put(message);
 }
 
-static bool is_genuine(const struct nm_wire_notice *notice)
+static bool is_authentic(const struct nm_wire_notice *notice)
 {
 	struct nm_wire_hash hash = nm_hash_notice(notice);
 
@@ -102,7 +104,7 @@ static bool is_genuine(const struct nm_wire_notice *notice)
 
 static void receive(const struct nm_wire_notice *notice)
 {
-	struct nm_topic *topic = is_genuine(notice) ?
+	struct nm_topic *topic = is_authentic(notice) ?
 					 nm_topic_hashed(&notice->label.topic) :
 					 NULL;
 	bool wanted = false;
@@ -119,7 +121,7 @@ static void receive(const struct nm_wire_notice *notice)
 		nm_message_put(nm_remote_new(notice));
 }
 
-static void tell_again(struct nm_topic *topic, void *unused)
+static void resubscribe(struct nm_topic *topic, void *unused)
 {
 	if (topic->inbox.subscribed)
 		nm_topic_queue_work(topic, &topic->inbox.work);
@@ -137,9 +139,9 @@ static int poll_once(struct page *reply, int acknowledged)
 			     acknowledged * sizeof(*labels), reply);
 	if (size < 0)
 		return size;
-	if (xchg(&untold, false) || epoch != nm_relay_epoch()) {
+	if (xchg(&must_resubscribe, false) || epoch != nm_relay_epoch()) {
 		epoch = nm_relay_epoch();
-		nm_topics_visit(tell_again, NULL);
+		nm_topics_for_each(resubscribe, NULL);
 	}
 	for (n = 0; n < size / sizeof(*notices); n++) {
 		labels[n] = notices[n].label;
@@ -148,7 +150,7 @@ static int poll_once(struct page *reply, int acknowledged)
 	return n;
 }
 
-static void listen(struct work_struct *work)
+static void poll_notices(struct work_struct *work)
 {
 	struct page *reply = alloc_page(GFP_KERNEL | __GFP_NOFAIL);
 	int count = 0;
@@ -162,7 +164,7 @@ static void listen(struct work_struct *work)
 }
 
 /* Tells the server how deep the topic's deepest subscriber is now. */
-static void tell(struct work_struct *work)
+static void send_subscription(struct work_struct *work)
 {
 	struct nm_topic *topic = container_of(work, struct nm_topic,
 					      inbox.work);
@@ -185,28 +187,30 @@ static void tell(struct work_struct *work)
 		pr_warn_ratelimited(
 			"the server has no room for a subscription\n");
 	if (error)
-		WRITE_ONCE(untold, true);
-	WRITE_ONCE(topic->inbox.told, changes);
-	wake_up_all(&tellings);
-	/* Also after the last subscriber: notices may be waiting for it. */
-	queue_work(nm_topic_talks, &listening);
+		WRITE_ONCE(must_resubscribe, true);
+	WRITE_ONCE(topic->inbox.acked, changes);
+	wake_up_all(&subscribe_wait);
+	/* Notices may be waiting even after the last subscriber has left. */
+	queue_work(nm_topic_relay_wq, &poll_work);
 	nm_topic_put(topic);
 }
 
 void nm_inbox_init(struct nm_topic *topic)
 {
-	INIT_WORK(&topic->inbox.work, tell);
+	INIT_WORK(&topic->inbox.work, send_subscription);
 	INIT_LIST_HEAD(&topic->inbox.sources);
 }
 
-/* Returns the number of this change. */
+/*
+ * Tells the server that the subscribers changed. Returns the change's number.
+ */
 static unsigned long changed(struct nm_topic *topic)
 {
 	struct nm_inbox *inbox = &topic->inbox;
 	bool now = !list_empty(&topic->backlogs);
 
 	lockdep_assert_held(&topic->lock);
-	if (!nm_may_cross())
+	if (!nm_may_relay())
 		return 0;
 	atomic_add(now - inbox->subscribed, &subscribed);
 	inbox->subscribed = now;
@@ -216,7 +220,7 @@ static unsigned long changed(struct nm_topic *topic)
 	return ++inbox->changes;
 }
 
-/* Unless there is an outage, other machines know of it when this returns. */
+/* Unless there is an outage, the server knows of the subscriber on return. */
 void nm_inbox_add(struct nm_topic *topic, struct nm_backlog *backlog)
 {
 	unsigned long change;
@@ -226,10 +230,10 @@ void nm_inbox_add(struct nm_topic *topic, struct nm_backlog *backlog)
 	change = changed(topic);
 	mutex_unlock(&topic->lock);
 	if (nm_relay_is_up())
-		wait_event_killable_timeout(tellings,
-					    READ_ONCE(topic->inbox.told) >=
+		wait_event_killable_timeout(subscribe_wait,
+					    READ_ONCE(topic->inbox.acked) >=
 						    change,
-					    PATIENCE);
+					    SUBSCRIBE_TIMEOUT);
 }
 
 void nm_inbox_remove(struct nm_topic *topic, struct nm_backlog *backlog)

@@ -8,12 +8,12 @@
 #include <linux/sched/signal.h>
 
 #include "counters/counters.h"
-#include "message.h"
+#include "internal.h"
 
 /* A spare page is freed once it has gone unused for so long. */
 #define SPARE_TIME (HZ / 2)
 
-struct nm_pool {
+struct nm_page_pool {
 	struct kref refs; /* its publisher's, and one for each message */
 	struct delayed_work trim;
 	struct mutex lock; /* guards the rest */
@@ -23,7 +23,7 @@ struct nm_pool {
 	bool closed;
 };
 
-struct workqueue_struct *nm_topic_chores;
+struct workqueue_struct *nm_topic_local_wq;
 
 static void drop(struct page *page)
 {
@@ -44,7 +44,8 @@ static void drop_all(struct list_head *pages)
 
 static void trim(struct work_struct *work)
 {
-	struct nm_pool *pool = container_of(work, struct nm_pool, trim.work);
+	struct nm_page_pool *pool = container_of(work, struct nm_page_pool,
+						 trim.work);
 	LIST_HEAD(unused);
 
 	mutex_lock(&pool->lock);
@@ -52,14 +53,14 @@ static void trim(struct work_struct *work)
 		list_move(pool->spares.prev, &unused);
 	pool->unused = pool->count;
 	if (pool->count && !pool->closed)
-		queue_delayed_work(nm_topic_chores, &pool->trim, SPARE_TIME);
+		queue_delayed_work(nm_topic_local_wq, &pool->trim, SPARE_TIME);
 	mutex_unlock(&pool->lock);
 	drop_all(&unused);
 }
 
-struct nm_pool *nm_pool_new(void)
+struct nm_page_pool *nm_page_pool_new(void)
 {
-	struct nm_pool *pool = kzalloc(sizeof(*pool), GFP_KERNEL_ACCOUNT);
+	struct nm_page_pool *pool = kzalloc(sizeof(*pool), GFP_KERNEL_ACCOUNT);
 
 	if (!pool)
 		return NULL;
@@ -72,10 +73,10 @@ struct nm_pool *nm_pool_new(void)
 
 static void free_pool(struct kref *refs)
 {
-	kfree(container_of(refs, struct nm_pool, refs));
+	kfree(container_of(refs, struct nm_page_pool, refs));
 }
 
-void nm_pool_close(struct nm_pool *pool)
+void nm_page_pool_close(struct nm_page_pool *pool)
 {
 	mutex_lock(&pool->lock);
 	pool->closed = true;
@@ -85,7 +86,7 @@ void nm_pool_close(struct nm_pool *pool)
 	kref_put(&pool->refs, free_pool);
 }
 
-/* Nobody has it mapped or pinned, or in a pipe or a socket. */
+/* Returns true if the page is not mapped, pinned, or in a pipe or a socket. */
 static bool is_ours_alone(struct page *page)
 {
 	return page_ref_count(page) == 1;
@@ -93,7 +94,7 @@ static bool is_ours_alone(struct page *page)
 
 static void recycle(struct nm_message *message)
 {
-	struct nm_pool *pool = message->pool;
+	struct nm_page_pool *pool = message->pool;
 	unsigned long count = 0;
 	LIST_HEAD(pages);
 	u32 n;
@@ -110,7 +111,7 @@ static void recycle(struct nm_message *message)
 	if (!pool->closed) {
 		list_splice_init(&pages, &pool->spares);
 		pool->count += count;
-		queue_delayed_work(nm_topic_chores, &pool->trim, SPARE_TIME);
+		queue_delayed_work(nm_topic_local_wq, &pool->trim, SPARE_TIME);
 	}
 	mutex_unlock(&pool->lock);
 	drop_all(&pages);
@@ -135,7 +136,7 @@ void nm_message_put(struct nm_message *message)
 
 static void add_spares(struct nm_message *message, u32 wanted)
 {
-	struct nm_pool *pool = message->pool;
+	struct nm_page_pool *pool = message->pool;
 	struct page *page;
 
 	mutex_lock(&pool->lock);
@@ -165,12 +166,15 @@ static bool add_new(struct nm_message *message, u32 wanted)
 }
 
 /* Returns NULL if memory is short. */
-struct nm_message *nm_message_new(struct nm_pool *pool, u64 size)
+struct nm_message *nm_message_new(struct nm_page_pool *pool, u64 size)
 {
 	u32 wanted = nm_message_pages(size), end = size % PAGE_SIZE;
 	struct nm_message *message;
 
-	/* Or it would take all that is free, and others would be killed. */
+	/*
+	 * A larger message would take all free memory, and others would be
+	 * killed.
+	 */
 	if (wanted > SZ_1M / PAGE_SIZE + READ_ONCE(pool->count) &&
 	    wanted > si_mem_available() + READ_ONCE(pool->count))
 		return NULL;
@@ -198,8 +202,9 @@ struct nm_message *nm_message_new(struct nm_pool *pool, u64 size)
 }
 
 /*
- * The publisher can no longer fault the pages in. Whoever can still write to
- * one has a reference to it, and is left with it: the message gets a copy.
+ * Makes sure that a message cannot change, once its loan is revoked. Whoever
+ * can still write to a page has a reference to it, and keeps that page. The
+ * message gets a copy.
  */
 int nm_message_freeze(struct nm_message *message)
 {

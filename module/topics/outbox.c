@@ -1,27 +1,132 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
+ * Messages on their way to other machines.
+ *
  * A worker for each topic asks the server whether another machine subscribes.
- * If so it stores the oldest message and posts its notice. If not, that answer
- * also stands for all that were published before it asked.
+ * If one does, the worker stores the oldest message's pages and posts a notice
+ * of it. If none does, that answer also stands for every message that was
+ * published before the worker asked.
  */
 #include <linux/random.h>
 
 #include <netmalloc_ioctl.h>
 
-#include "outbox.h"
-#include "upload.h"
+#include "internal.h"
 
 /* Beyond the subscribers' depth, messages wait only within these bounds. */
 #define SLACK_PAGES (SZ_64M / PAGE_SIZE)
 #define SLACK_TIME HZ
 /* Unloading waits for the messages, until they have not moved for so long. */
-#define FAREWELL (5 * HZ)
+#define DRAIN_TIMEOUT (5 * HZ)
+/* A message is stored a group at a time: a page of digests, and its pages. */
+#define GROUP (NM_DIGESTS + 1)
+
+struct part {
+	struct storage_request request;
+	struct completion answered;
+	int error;
+};
+
+struct group {
+	const struct nm_wire_label *label;
+	u32 count;
+	unsigned long addresses[GROUP];
+	struct page *pages[GROUP]; /* references */
+	struct part parts[DIV_ROUND_UP(GROUP, STORAGE_MAX_PAGES)];
+};
+
+/* This rises whenever pages have been stored. */
+static atomic_t upload_progress;
+
+static void add(struct group *group, u32 index, struct page *page)
+{
+	group->addresses[group->count] = nm_page_address(group->label, index);
+	group->pages[group->count++] = page;
+}
+
+static int protect_pages(struct group *group, struct nm_message *message,
+			 u32 first)
+{
+	struct page *page, *digests = alloc_page(GFP_KERNEL | __GFP_ZERO);
+	u32 n;
+
+	if (!digests)
+		return -ENOMEM;
+	add(group, message->count + first / NM_DIGESTS, digests);
+	for (n = first; n < min(first + NM_DIGESTS, message->count); n++) {
+		page = nm_page_protect(group->label, n, message->pages[n],
+				       digests);
+		if (!page)
+			return -ENOMEM;
+		add(group, n, page);
+		cond_resched();
+	}
+	return 0;
+}
+
+static void answered(struct storage_request *request, int error)
+{
+	struct part *part = container_of(request, struct part, request);
+
+	part->error = error;
+	complete(&part->answered);
+}
+
+static int store_group(struct group *group)
+{
+	struct part *part = group->parts;
+	int error = 0;
+	u32 n;
+
+	for (n = 0; n < group->count; n += STORAGE_MAX_PAGES, part++) {
+		part->request = (struct storage_request){
+			.op = STORAGE_SAVE,
+			.pid = le32_to_cpu(group->label->owner),
+			.count = min_t(u32, group->count - n,
+				       STORAGE_MAX_PAGES),
+			.addresses = group->addresses + n,
+			.pages = group->pages + n,
+			.done = answered,
+		};
+		init_completion(&part->answered);
+		nm_relay_submit(&part->request);
+	}
+	while (part-- > group->parts) {
+		wait_for_completion_state(&part->answered, TASK_IDLE);
+		error = error ?: part->error;
+	}
+	if (!error)
+		atomic_inc(&upload_progress);
+	return error;
+}
+
+/*
+ * Stores a message's pages. It waits through any outage, so a worker calls it.
+ */
+static int upload(const struct nm_wire_label *label, struct nm_message *message)
+{
+	struct group *group = kzalloc(sizeof(*group), GFP_KERNEL);
+	int error = group ? 0 : -ENOMEM;
+	u32 first;
+
+	for (first = 0; first < message->count && !error; first += NM_DIGESTS) {
+		group->label = label;
+		error = protect_pages(group, message, first) ?:
+							       store_group(group);
+		while (error == -ETIMEDOUT)
+			error = nm_relay_pause() ?: store_group(group);
+		while (group->count)
+			put_page(group->pages[--group->count]);
+	}
+	kfree(group);
+	return error;
+}
 
 /* Our messages lie one after another among this owner's pages. */
 static __le32 owner;
 static atomic64_t next_address;
 
-static atomic_t busy; /* outboxes */
+static atomic_t busy; /* outboxes that have messages to send */
 static DECLARE_WAIT_QUEUE_HEAD(idle);
 
 void nm_outboxes_init(void)
@@ -35,10 +140,11 @@ void nm_outboxes_drain(void)
 	int before;
 
 	do {
-		before = atomic_read(&nm_upload_progress);
-		if (wait_event_timeout(idle, !atomic_read(&busy), FAREWELL))
+		before = atomic_read(&upload_progress);
+		if (wait_event_timeout(idle, !atomic_read(&busy),
+				       DRAIN_TIMEOUT))
 			return;
-	} while (before != atomic_read(&nm_upload_progress));
+	} while (before != atomic_read(&upload_progress));
 	pr_warn("the server does not answer, so some messages were never sent\n");
 }
 
@@ -48,7 +154,7 @@ static struct nm_message *oldest(struct nm_outbox *outbox)
 					unsent);
 }
 
-/* Returns the outbox's reference. */
+/* Takes the oldest message out, and returns the outbox's reference to it. */
 static struct nm_message *pop(struct nm_outbox *outbox)
 {
 	struct nm_message *message = oldest(outbox);
@@ -70,7 +176,10 @@ static void trim(struct nm_outbox *outbox)
 		nm_message_put(pop(outbox));
 }
 
-/* Labels the message. Returns the depth that others want, or an error. */
+/*
+ * Gives the message a label, and offers it to the server. Returns the greatest
+ * depth among other machines' subscribers, 0 if there are none, or an error.
+ */
 static int offer(struct nm_topic *topic, struct nm_message *message,
 		 struct nm_wire_label *label)
 {
@@ -94,11 +203,14 @@ static int offer(struct nm_topic *topic, struct nm_message *message,
 	return result;
 }
 
-/* If its pages cannot be stored, subscribers are told that they missed it. */
+/*
+ * Stores the message and posts its notice. If its pages cannot be stored, the
+ * notice tells subscribers that they missed it.
+ */
 static int post(struct nm_outbox *outbox, struct nm_message *message,
 		const struct nm_wire_label *label)
 {
-	int error = nm_upload(label, message);
+	int error = upload(label, message);
 	struct nm_wire_notice notice = {
 		.label = *label,
 		.size = cpu_to_le64(message->size),

@@ -5,16 +5,14 @@
 
 #include <netmalloc_ioctl.h>
 
-#include "inbox.h"
-#include "outbox.h"
+#include "internal.h"
 #include "topics.h"
-#include "view.h"
 
 struct nm_port {
 	u64 number;
 	struct nm_topic *topic;
 	/* It has one of these two. */
-	struct nm_pool *pool;
+	struct nm_page_pool *pool;
 	struct nm_backlog *backlog;
 };
 
@@ -43,7 +41,7 @@ static void count_publisher(struct nm_topic *topic, int change)
 	mutex_unlock(&topic->lock);
 }
 
-/* Says it once for each cause. */
+/* Logs why topics stay on this machine, once for each cause. */
 static void explain_confinement(void)
 {
 	const char *why = nm_why_confined();
@@ -69,7 +67,7 @@ struct nm_port *nm_port_open(const char *name, u64 depth)
 	if (port && depth)
 		port->backlog = nm_backlog_new(depth);
 	else if (port)
-		port->pool = nm_pool_new();
+		port->pool = nm_page_pool_new();
 	if (!port || !(port->backlog || port->pool)) {
 		kfree(port);
 		nm_topic_put(topic);
@@ -94,7 +92,7 @@ void nm_port_close(struct nm_port *port)
 		nm_backlog_free(port->backlog);
 	} else {
 		count_publisher(port->topic, -1);
-		nm_pool_close(port->pool);
+		nm_page_pool_close(port->pool);
 	}
 	nm_topic_put(port->topic);
 	kfree(port);
@@ -126,7 +124,7 @@ int nm_port_publish(struct nm_port *port, unsigned long address)
 	if (!port || !port->pool)
 		return -EBADF;
 	topic = port->topic;
-	message = nm_view_recall(port->number, address);
+	message = nm_view_revoke(port->number, address);
 	if (IS_ERR(message))
 		return PTR_ERR(message);
 	error = nm_message_freeze(message);
@@ -152,10 +150,12 @@ static long take_one(struct nm_port *port, u64 *size)
 	result = message->pool ? 0 : nm_remote_prepare(message);
 	result = result ?: nm_view_map(port->number, message, false);
 	if (result < 0)
-		nm_backlog_untake(port->backlog,
-				  result == -ESTALE ? NULL : message);
+		nm_backlog_put_back(port->backlog,
+				    result == -ESTALE ? NULL : message);
 	nm_message_put(message);
-	/* To the caller that means none, and to mmap too much locked memory. */
+	/*
+	 * mmap means too much locked memory by this, but our caller no message.
+	 */
 	return result == -EAGAIN ? -ENOMEM : result;
 }
 
@@ -224,16 +224,16 @@ int nm_topics_show(struct seq_file *out, void *unused)
 
 	if (why)
 		seq_printf(out, "confined %s\n", why);
-	nm_topics_visit(show_topic, out);
+	nm_topics_for_each(show_topic, out);
 	return 0;
 }
 
 static void end_queues(void)
 {
-	if (nm_topic_talks)
-		destroy_workqueue(nm_topic_talks);
-	if (nm_topic_chores)
-		destroy_workqueue(nm_topic_chores);
+	if (nm_topic_relay_wq)
+		destroy_workqueue(nm_topic_relay_wq);
+	if (nm_topic_local_wq)
+		destroy_workqueue(nm_topic_local_wq);
 }
 
 int nm_topics_init(void)
@@ -241,9 +241,9 @@ int nm_topics_init(void)
 	int error = -ENOMEM;
 
 	nm_outboxes_init();
-	nm_topic_talks = alloc_workqueue("netmalloc-talks", WQ_UNBOUND, 0);
-	nm_topic_chores = alloc_workqueue("netmalloc-topics", WQ_UNBOUND, 0);
-	if (nm_topic_talks && nm_topic_chores)
+	nm_topic_relay_wq = alloc_workqueue("netmalloc-relay", WQ_UNBOUND, 0);
+	nm_topic_local_wq = alloc_workqueue("netmalloc-topics", WQ_UNBOUND, 0);
+	if (nm_topic_relay_wq && nm_topic_local_wq)
 		error = nm_secret_init();
 	if (error)
 		end_queues();
@@ -256,7 +256,7 @@ void nm_topics_exit(void)
 	nm_outboxes_drain();
 	nm_relay_close();
 	/* A fetch that ends may let go of its message. */
-	drain_workqueue(nm_topic_chores);
+	drain_workqueue(nm_topic_local_wq);
 	end_queues();
 	nm_secret_exit();
 }

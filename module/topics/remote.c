@@ -1,26 +1,27 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * A message whose pages are in the store. All on this machine share it, so each
- * page is fetched once. Its end tells the server that we let go.
+ * A message of another machine, whose pages are in the store. All subscribers
+ * on this machine share it, so each page is fetched once. Freeing the message
+ * tells the server that this machine has let go of it.
  */
 #include <linux/llist.h>
 #include <linux/sched/signal.h>
 
 #include "counters/counters.h"
-#include "remote.h"
+#include "internal.h"
 #include "store/store.h"
 
-/* A fetch also brings the page with its seals, unless that is here already. */
+/* A fetch also brings the page of its digests, unless that is here already. */
 #define FETCH_PAGES (STORAGE_MAX_PAGES - 1)
-#define FIRST_WINDOW 8
-#define MAX_WINDOW 512
+#define FIRST_READAHEAD 8
+#define MAX_READAHEAD 512
 
 struct remote {
-	struct nm_message message; /* its seals follow its pages */
+	struct nm_message message; /* Its digests follow its pages. */
 	struct nm_wire_label label;
-	u32 epoch; /* the relay's, when it came */
+	u32 epoch; /* the relay's epoch when the notice came */
 	struct llist_node ended;
-	wait_queue_head_t landings;
+	wait_queue_head_t fetch_wait;
 	struct mutex lock; /* guards the rest, and changes to the pages */
 	unsigned long *fetching; /* a bit for each page */
 	u32 fetched;
@@ -28,21 +29,21 @@ struct remote {
 
 struct fetch {
 	struct storage_request request;
-	struct work_struct landing;
+	struct work_struct complete_work;
 	struct kref refs;
 	struct remote *remote;
 	u32 first, count;
-	int error; /* that of its first page */
-	bool landed;
+	int error; /* the error of its first page */
+	bool done;
 	unsigned long addresses[STORAGE_MAX_PAGES];
-	struct page *pages[STORAGE_MAX_PAGES]; /* the seals come last */
+	struct page *pages[STORAGE_MAX_PAGES]; /* The digests come last. */
 };
 
 static void let_go(struct work_struct *work);
 
-struct workqueue_struct *nm_topic_talks;
+struct workqueue_struct *nm_topic_relay_wq;
 static LLIST_HEAD(ended);
-static DECLARE_WORK(letting_go, let_go);
+static DECLARE_WORK(let_go_work, let_go);
 
 static struct remote *as_remote(struct nm_message *message)
 {
@@ -80,10 +81,10 @@ static void free_remote(struct nm_message *message)
 	nm_count_machine(NM_topic_pages, -(long)remote->fetched);
 	kvfree(message->pages);
 	llist_add(&remote->ended, &ended);
-	queue_work(nm_topic_talks, &letting_go);
+	queue_work(nm_topic_relay_wq, &let_go_work);
 }
 
-/* It is small, and to fail would leave the message in the store. */
+/* This allocation must not fail, or the message would stay in the store. */
 struct nm_message *nm_remote_new(const struct nm_wire_notice *notice)
 {
 	struct remote *remote = kzalloc(sizeof(*remote),
@@ -95,14 +96,15 @@ struct nm_message *nm_remote_new(const struct nm_wire_notice *notice)
 	remote->message.count = nm_message_pages(remote->message.size);
 	remote->label = notice->label;
 	remote->epoch = nm_relay_epoch();
-	init_waitqueue_head(&remote->landings);
+	init_waitqueue_head(&remote->fetch_wait);
 	mutex_init(&remote->lock);
 	return &remote->message;
 }
 
 /*
- * Makes it ready to be mapped, at the expense of the first who takes it.
- * -ESTALE: the store has lost pages of it that we do not have.
+ * Makes the message ready to be mapped, and charges that to the first
+ * subscriber that takes it. Returns -ESTALE if the store has lost pages of it
+ * that we do not have.
  */
 int nm_remote_prepare(struct nm_message *message)
 {
@@ -127,9 +129,9 @@ int nm_remote_prepare(struct nm_message *message)
 	return error;
 }
 
-static u32 seals_index(struct fetch *fetch)
+static u32 digests_index(struct fetch *fetch)
 {
-	return fetch->remote->message.count + fetch->first / NM_SEALS;
+	return fetch->remote->message.count + fetch->first / NM_DIGESTS;
 }
 
 static void free_fetch(struct kref *refs)
@@ -152,7 +154,7 @@ static unsigned long check(struct fetch *fetch)
 	u32 n;
 
 	for (n = 0; n < fetch->count && !fetch->error; n++) {
-		error = nm_page_unseal(&fetch->remote->label, fetch->first + n,
+		error = nm_page_verify(&fetch->remote->label, fetch->first + n,
 				       fetch->pages[n],
 				       fetch->pages[fetch->count]);
 		__assign_bit(n, &good, !error);
@@ -164,12 +166,12 @@ static unsigned long check(struct fetch *fetch)
 	return good;
 }
 
-static void land(struct work_struct *work)
+static void complete_fetch(struct work_struct *work)
 {
-	struct fetch *fetch = container_of(work, struct fetch, landing);
+	struct fetch *fetch = container_of(work, struct fetch, complete_work);
 	struct remote *remote = fetch->remote;
 	struct page **pages = remote->message.pages;
-	struct page **seals = &pages[seals_index(fetch)];
+	struct page **digests = &pages[digests_index(fetch)];
 	unsigned long n, good = check(fetch);
 
 	mutex_lock(&remote->lock);
@@ -178,20 +180,20 @@ static void land(struct work_struct *work)
 		smp_store_release(&pages[fetch->first + n], fetch->pages[n]);
 		fetch->pages[n] = NULL;
 	}
-	/* If a page looks wrong, it may be the seals that are. */
+	/* If a page looks wrong, the digests may be what is damaged. */
 	if (hweight_long(good) == fetch->count) {
-		swap(*seals, fetch->pages[fetch->count]);
-	} else if (*seals) {
-		put_page(*seals);
-		*seals = NULL;
+		swap(*digests, fetch->pages[fetch->count]);
+	} else if (*digests) {
+		put_page(*digests);
+		*digests = NULL;
 	}
 	bitmap_clear(remote->fetching, fetch->first, fetch->count);
 	remote->fetched += hweight_long(good);
 	nm_count_machine(NM_topic_pages, hweight_long(good));
 	/* Pairs with the load in is_over(). */
-	smp_store_release(&fetch->landed, true);
+	smp_store_release(&fetch->done, true);
 	mutex_unlock(&remote->lock);
-	wake_up_all(&remote->landings);
+	wake_up_all(&remote->fetch_wait);
 	kref_put(&fetch->refs, free_fetch);
 }
 
@@ -200,26 +202,26 @@ static void answered(struct storage_request *request, int error)
 	struct fetch *fetch = container_of(request, struct fetch, request);
 
 	fetch->error = error;
-	queue_work(nm_topic_chores, &fetch->landing);
+	queue_work(nm_topic_local_wq, &fetch->complete_work);
 }
 
-/* Takes on a row of pages that nobody fetches, within one page of seals. */
+/* Claims consecutive pages that nobody fetches, within one page of digests. */
 static void claim(struct fetch *fetch, u32 most)
 {
 	struct remote *remote = fetch->remote;
-	struct page **pages = remote->message.pages, *seals;
+	struct page **pages = remote->message.pages, *digests;
 	u32 n = fetch->first,
 	    end = min3(n + min_t(u32, most, FETCH_PAGES),
-		       round_up(n + 1, NM_SEALS), remote->message.count);
+		       round_up(n + 1, NM_DIGESTS), remote->message.count);
 
 	mutex_lock(&remote->lock);
 	while (n < end && !pages[n] && !test_bit(n, remote->fetching))
 		__set_bit(n++, remote->fetching);
 	fetch->count = n - fetch->first;
-	seals = pages[seals_index(fetch)];
-	if (seals)
-		get_page(seals);
-	fetch->pages[fetch->count] = seals;
+	digests = pages[digests_index(fetch)];
+	if (digests)
+		get_page(digests);
+	fetch->pages[fetch->count] = digests;
 	mutex_unlock(&remote->lock);
 }
 
@@ -240,7 +242,7 @@ static void send(struct fetch *fetch, gfp_t flags)
 		fetch->addresses[n] =
 			nm_page_address(label, n < fetch->count ?
 						       fetch->first + n :
-						       seals_index(fetch));
+						       digests_index(fetch));
 		fetch->pages[n] = alloc_page(flags);
 		if (!fetch->pages[n]) {
 			answered(&fetch->request, -ENOMEM);
@@ -259,7 +261,7 @@ static struct fetch *start(struct remote *remote, u32 first, u32 most)
 	if (!fetch)
 		return NULL;
 	kref_init(&fetch->refs);
-	INIT_WORK(&fetch->landing, land);
+	INIT_WORK(&fetch->complete_work, complete_fetch);
 	fetch->remote = as_remote(nm_message_get(&remote->message));
 	fetch->first = first;
 	claim(fetch, most);
@@ -269,15 +271,15 @@ static struct fetch *start(struct remote *remote, u32 first, u32 most)
 	return fetch;
 }
 
-/* As many pages as were read just before this one, so at most half is waste. */
-static u32 window(struct nm_message *message, u32 index)
+/* We fetch as many pages as were just read, so at most half are wasted. */
+static u32 readahead_size(struct nm_message *message, u32 index)
 {
 	u32 run = 0;
 
-	while (run < min_t(u32, index, MAX_WINDOW) &&
+	while (run < min_t(u32, index, MAX_READAHEAD) &&
 	       READ_ONCE(message->pages[index - run - 1]))
 		run++;
-	return index ? max(run, 1U) : FIRST_WINDOW;
+	return index ? max(run, 1U) : FIRST_READAHEAD;
 }
 
 static void read_ahead(struct remote *remote, u32 next, u32 end)
@@ -298,11 +300,11 @@ static bool is_over(struct fetch *fetch)
 {
 	if (!fetch->count)
 		return !test_bit(fetch->first, fetch->remote->fetching);
-	/* Pairs with the store in land(). */
-	return smp_load_acquire(&fetch->landed);
+	/* Pairs with the store in complete_fetch(). */
+	return smp_load_acquire(&fetch->done);
 }
 
-/* Returns the error of our own fetch. That of somebody else's is not ours. */
+/* Fetches a page or waits for it. Only our own fetch can give us an error. */
 static int attempt(struct remote *remote, u32 index, u32 most,
 		   bool interruptible)
 {
@@ -314,19 +316,19 @@ static int attempt(struct remote *remote, u32 index, u32 most,
 	if (fetch->count)
 		read_ahead(remote, index + fetch->count, index + most);
 	if (interruptible)
-		error = wait_event_interruptible(remote->landings,
+		error = wait_event_interruptible(remote->fetch_wait,
 						 is_over(fetch));
 	else
-		error = wait_event_killable(remote->landings, is_over(fetch));
+		error = wait_event_killable(remote->fetch_wait, is_over(fetch));
 	error = error ?: fetch->error;
 	kref_put(&fetch->refs, free_fetch);
 	return error;
 }
 
 /* Returns 0 once the page is here, -ERESTARTSYS, or why it cannot be had. */
-int nm_remote_await(struct nm_message *message, u32 index, bool interruptible)
+int nm_remote_wait(struct nm_message *message, u32 index, bool interruptible)
 {
-	u32 failures = 0, most = window(message, index);
+	u32 failures = 0, most = readahead_size(message, index);
 	int error;
 
 	for (; !READ_ONCE(message->pages[index]); most = 1) {

@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Hashes and seals, as docs/protocol.md gives them. Without a secret they only
- * find damage. The pager's seals would not do: their key is this machine's own.
+ * Hashes of names and notices, and digests of pages, as docs/protocol.md gives
+ * them. Without a secret they only detect damage. The store's integrity records
+ * would not do here, because their key is known only to this machine.
  */
 #include <crypto/aead.h>
 #include <crypto/algapi.h>
@@ -12,8 +13,8 @@
 
 #include <netmalloc_ioctl.h>
 
+#include "internal.h"
 #include "params.h"
-#include "secret.h"
 #include "store/store.h"
 
 static struct keys {
@@ -71,16 +72,16 @@ void nm_secret_exit(void)
 	memzero_explicit(&keys, sizeof(keys));
 }
 
-/* False if topics will stay on this machine, whatever server comes. */
-bool nm_may_cross(void)
+/* Returns false if topics will stay on this machine, whatever server comes. */
+bool nm_may_relay(void)
 {
 	return nm_relay_exists() && (cipher || !nm_params.encrypt);
 }
 
-/* Why they stay for now, or NULL. */
+/* Returns why topics stay on this machine for now, or NULL. */
 const char *nm_why_confined(void)
 {
-	if (nm_relay_exists() && !nm_may_cross())
+	if (nm_relay_exists() && !nm_may_relay())
 		return "encrypt=1 needs a secret that the machines share: give topic_key_file=";
 	return nm_relay_why_unusable();
 }
@@ -118,9 +119,10 @@ struct nm_wire_hash nm_hash_notice(const struct nm_wire_notice *notice)
 		    offsetof(struct nm_wire_notice, hash));
 }
 
-static struct nm_page_seal *seal_of(struct page *seals, u32 index)
+static struct nm_page_digest *digest_of(struct page *digests, u32 index)
 {
-	return (struct nm_page_seal *)page_address(seals) + index % NM_SEALS;
+	return (struct nm_page_digest *)page_address(digests) +
+	       index % NM_DIGESTS;
 }
 
 static __le64 checksum(const struct nm_wire_label *label, u32 index,
@@ -133,39 +135,44 @@ static __le64 checksum(const struct nm_wire_label *label, u32 index,
 
 static int run_cipher(const struct nm_wire_label *label, u32 index,
 		      struct page *from, struct page *to,
-		      struct nm_page_seal *seal)
+		      struct nm_page_digest *digest)
 {
 	return nm_cipher_run(cipher, from, to, nm_page_address(label, index),
-			     le32_to_cpu(label->owner), (u8 *)seal);
+			     le32_to_cpu(label->owner), (u8 *)digest);
 }
 
-/* Adds to @seals. Returns a reference to the page to store, or NULL. */
-struct page *nm_page_seal(const struct nm_wire_label *label, u32 index,
-			  struct page *page, struct page *seals)
+/*
+ * Adds the page's digest to @digests. Returns a reference to the page to store,
+ * which may be an encrypted copy, or NULL.
+ */
+struct page *nm_page_protect(const struct nm_wire_label *label, u32 index,
+			     struct page *page, struct page *digests)
 {
-	struct nm_page_seal *seal = seal_of(seals, index);
-	struct page *sealed;
+	struct nm_page_digest *digest = digest_of(digests, index);
+	struct page *encrypted;
 
 	if (!cipher) {
-		seal->words[0] = checksum(label, index, page);
+		digest->words[0] = checksum(label, index, page);
 		get_page(page);
 		return page;
 	}
-	sealed = alloc_page(GFP_KERNEL | __GFP_NOWARN);
-	if (sealed && run_cipher(label, index, page, sealed, seal)) {
-		put_page(sealed);
+	encrypted = alloc_page(GFP_KERNEL | __GFP_NOWARN);
+	if (encrypted && run_cipher(label, index, page, encrypted, digest)) {
+		put_page(encrypted);
 		return NULL;
 	}
-	return sealed;
+	return encrypted;
 }
 
-/* Checks, and decrypts in place. -EBADMSG: it is not the message's page. */
-int nm_page_unseal(const struct nm_wire_label *label, u32 index,
-		   struct page *page, struct page *seals)
+/*
+ * Decrypts a page in place. Returns -EBADMSG if it is not the message's page.
+ */
+int nm_page_verify(const struct nm_wire_label *label, u32 index,
+		   struct page *page, struct page *digests)
 {
-	struct nm_page_seal seal = *seal_of(seals, index);
+	struct nm_page_digest digest = *digest_of(digests, index);
 
 	if (cipher)
-		return run_cipher(label, index, page, page, &seal);
-	return seal.words[0] == checksum(label, index, page) ? 0 : -EBADMSG;
+		return run_cipher(label, index, page, page, &digest);
+	return digest.words[0] == checksum(label, index, page) ? 0 : -EBADMSG;
 }

@@ -5,7 +5,7 @@
 
 #include <netmalloc_ioctl.h>
 
-#include "topic.h"
+#include "internal.h"
 
 static DEFINE_MUTEX(list_lock);
 static LIST_HEAD(topics);
@@ -101,20 +101,20 @@ void nm_topic_put(struct nm_topic *topic)
 void nm_topic_queue_work(struct nm_topic *topic, struct work_struct *work)
 {
 	kref_get(&topic->refs);
-	if (!queue_work(nm_topic_talks, work))
+	if (!queue_work(nm_topic_relay_wq, work))
 		refcount_dec(&topic->refs.refcount);
 }
 
 /* Each topic is locked while it is visited. */
-void nm_topics_visit(void (*visit)(struct nm_topic *topic, void *context),
-		     void *context)
+void nm_topics_for_each(void (*fn)(struct nm_topic *topic, void *context),
+			void *context)
 {
 	struct nm_topic *topic;
 
 	mutex_lock(&list_lock);
 	list_for_each_entry(topic, &topics, link) {
 		mutex_lock(&topic->lock);
-		visit(topic, context);
+		fn(topic, context);
 		mutex_unlock(&topic->lock);
 	}
 	mutex_unlock(&list_lock);
@@ -156,8 +156,11 @@ struct nm_message *nm_backlog_take(struct nm_backlog *backlog)
 	return message;
 }
 
-/* Puts it back. With NULL, or if newer ones have its place, it was missed. */
-void nm_backlog_untake(struct nm_backlog *backlog, struct nm_message *message)
+/*
+ * Returns a message to the front. It counts as missed if it is NULL, or if
+ * newer ones have filled the backlog.
+ */
+void nm_backlog_put_back(struct nm_backlog *backlog, struct nm_message *message)
 {
 	spin_lock(&backlog->lock);
 	if (message && backlog->count < backlog->depth) {
@@ -184,7 +187,7 @@ void nm_topic_deliver(struct nm_topic *topic, struct nm_message *message,
 {
 	struct nm_message *oldest;
 	struct nm_backlog *backlog;
-	u32 place;
+	u32 pos;
 
 	lockdep_assert_held(&topic->lock);
 	list_for_each_entry(backlog, &topic->backlogs, link) {
@@ -194,9 +197,9 @@ void nm_topic_deliver(struct nm_topic *topic, struct nm_message *message,
 				 NULL;
 		backlog->missed += missed + !!oldest;
 		if (message) {
-			place = (backlog->first + backlog->count++) %
-				backlog->depth;
-			backlog->ring[place] = nm_message_get(message);
+			pos = (backlog->first + backlog->count++) %
+			      backlog->depth;
+			backlog->ring[pos] = nm_message_get(message);
 		}
 		spin_unlock(&backlog->lock);
 		wake_up_poll(&backlog->arrivals, EPOLLIN);

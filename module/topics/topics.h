@@ -1,20 +1,20 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
- * Topics: messages that never change, and are shared by mapping their pages.
- * Each file calls only those below it:
+ * A topic carries messages that never change, and that are shared by mapping
+ * their pages. Each file calls only those below it:
  *
- *   port.c     a publisher or a subscriber: the calls that programs make
- *   view.c     a message in an address space
+ *   port.c     a port, which is a publisher or a subscriber, and its calls
+ *   view.c     a view, which is a message mapped into an address space
  *   outbox.c   messages on their way to other machines
- *   upload.c   a message's pages on their way to the store
- *   inbox.c    subscribing at the server, and the notices that come of it
+ *   inbox.c    subscribing at the server, and the notices that it sends
  *   topic.c    topics by name, and their subscribers' backlogs
  *   remote.c   a message of another machine, fetched as it is touched
- *   secret.c   what the server may not read or change
+ *   secret.c   hashing and encrypting what the server may not read or change
  *   message.c  a message's pages, and their reuse
  *
- * No program's thread ever waits for the network with a lock of ours.
- * Lock order: the list of topics, a topic, a backlog or a pool.
+ * No program's thread ever waits for the network while it holds a lock of ours.
+ *
+ * Lock order: the list of topics, a topic, a backlog or a page pool.
  */
 #ifndef NM_TOPICS_H
 #define NM_TOPICS_H

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
  * A view is a file that maps one message, once. The kernel counts its mappings
- * through fork, exit and munmap, and the file's end drops the message. That of
- * a taken message is read-only, so that not even mprotect or a debugger can
- * write.
+ * through fork, exit and munmap, and releasing the file drops the message. A
+ * subscriber's view is read-only, so that not even mprotect or a debugger can
+ * write to it. A publisher's view is writable, and is called a loan.
  */
 #include <linux/anon_inodes.h>
 #include <linux/file.h>
@@ -11,9 +11,8 @@
 #include <linux/sched/signal.h>
 
 #include "compat.h"
-#include "remote.h"
+#include "internal.h"
 #include "store/store.h"
-#include "view.h"
 
 #define MAP_AHEAD 512UL
 
@@ -22,7 +21,7 @@ struct view {
 	size_t length;
 	bool mapped;
 	struct mutex lock;
-	struct nm_message *message; /* NULL once a loan is recalled */
+	struct nm_message *message; /* NULL once a loan is revoked */
 };
 
 static unsigned long count_present(struct page **pages, unsigned long most)
@@ -59,8 +58,8 @@ static int map_from(struct vm_area_struct *vma, pgoff_t index)
 }
 
 /* If the page cannot be had, the kernel's second call finds that out again. */
-static vm_fault_t await_unlocked(struct vm_fault *vmf,
-				 struct nm_message *message)
+static vm_fault_t wait_unlocked(struct vm_fault *vmf,
+				struct nm_message *message)
 {
 	const unsigned int from_user = FAULT_FLAG_USER |
 				       FAULT_FLAG_INTERRUPTIBLE;
@@ -70,8 +69,8 @@ static vm_fault_t await_unlocked(struct vm_fault *vmf,
 		return VM_FAULT_RETRY;
 	file = get_file(vmf->vma->vm_file);
 	release_fault_lock(vmf);
-	nm_remote_await(message, vmf->pgoff,
-			(vmf->flags & from_user) == from_user);
+	nm_remote_wait(message, vmf->pgoff,
+		       (vmf->flags & from_user) == from_user);
 	fput(file);
 	return VM_FAULT_RETRY;
 }
@@ -85,11 +84,11 @@ static vm_fault_t view_fault(struct vm_fault *vmf)
 		return VM_FAULT_NOPAGE;
 	if (error == -EFAULT || current->flags & PF_EXITING)
 		return VM_FAULT_SIGBUS;
-	/* Only a remote message lacks pages, and it is never recalled. */
+	/* Only a remote message lacks pages, and it is never revoked. */
 	if (error == -ENODATA && fault_flag_allow_retry_first(vmf->flags))
-		return await_unlocked(vmf, view->message);
+		return wait_unlocked(vmf, view->message);
 	if (error == -ENODATA)
-		error = nm_remote_await(view->message, vmf->pgoff, false);
+		error = nm_remote_wait(view->message, vmf->pgoff, false);
 	if (error == -ENOMEM)
 		schedule_timeout_killable(1);
 	if (fatal_signal_pending(current))
@@ -186,7 +185,7 @@ static struct file *find(u64 port, unsigned long address)
  * Unmaps a loan, and returns the view's reference. Mappings that the caller has
  * kept by other means get no more pages.
  */
-struct nm_message *nm_view_recall(u64 port, unsigned long address)
+struct nm_message *nm_view_revoke(u64 port, unsigned long address)
 {
 	struct file *file = find(port, address);
 	struct nm_message *message = NULL;
