@@ -7,7 +7,7 @@
 #include <linux/suspend.h>
 
 #include "compat.h"
-#include "io.h"
+#include "internal.h"
 #include "swap.h"
 
 /* Bios of one direction that a thread has submitted under one plug. */
@@ -27,7 +27,7 @@ static unsigned long disk_pages(void)
 	return get_capacity(disk) >> PAGE_SECTORS_SHIFT;
 }
 
-/* Takes the list by value: if we sleep, the batch that it was in goes away. */
+/* This takes the list by value, as its batch may be freed while we sleep. */
 static void send(struct bio_list bios, bool may_wait)
 {
 	if (bio_list_empty(&bios))
@@ -59,7 +59,7 @@ static void unplug(struct blk_plug_cb *plug, bool from_scheduler)
 	kfree(batch);
 }
 
-static void gather(struct bio *bio)
+static void add_to_plug(struct bio *bio)
 {
 	void *direction = op_is_write(bio_op(bio)) ? &disk : NULL;
 	struct batch *batch = (void *)blk_check_plugged(unplug, direction,
@@ -113,14 +113,20 @@ static void disk_submit(struct bio *bio)
 	} else if (op_is_write(bio_op(bio))) {
 		if (nm_writes_refuse(bio))
 			return;
-		gather(bio);
+		add_to_plug(bio);
 		nm_writes_throttle();
 	} else {
 		compat_make_swap_read_async(bio);
-		gather(bio);
+		add_to_plug(bio);
 	}
 }
 
+/*
+ * The kernel says that it has freed a page of the disk. It added this callback
+ * for zram, and does not promise to call it for every freed page of any disk.
+ * If it stopped, the store would keep those pages, and
+ * test_freed_pages_leave_the_store would fail.
+ */
 static void slot_freed(struct block_device *device, unsigned long index)
 {
 	nm_table_free(index);
@@ -144,7 +150,7 @@ static int start(void)
 
 	if (!nm_store_pin())
 		return -ENODEV;
-	error = nm_ahead_open();
+	error = nm_swap_ra_open();
 	if (error)
 		goto no_buffers;
 	error = nm_table_open();
@@ -156,7 +162,7 @@ static int start(void)
 	return 0;
 
 no_table:
-	nm_ahead_close();
+	nm_swap_ra_close();
 no_buffers:
 	nm_store_unpin();
 	return error;
@@ -178,7 +184,7 @@ static void disk_release(COMPAT_DISK_RELEASE)
 		return;
 	nm_count_machine(NM_swap_size, 1 - disk_pages());
 	unregister_pm_notifier(&power_watch);
-	nm_ahead_close();
+	nm_swap_ra_close();
 	nm_outage_close();
 	nm_table_close();
 	nm_store_unpin();

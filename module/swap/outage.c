@@ -10,7 +10,7 @@
 #include <linux/sched/signal.h>
 #include <linux/xarray.h>
 
-#include "io.h"
+#include "internal.h"
 #include "params.h"
 #include "swap.h"
 
@@ -29,7 +29,7 @@ static unsigned long logged_at; /* 0 unless the present wait is in the log */
 
 static DEFINE_XARRAY(failed); /* by the number of the page frame */
 
-static atomic_t forcers; /* open files that have asked for it */
+static atomic_t force_count; /* open files that have asked for it */
 static bool forced_until_off;
 
 void nm_wait_begin(struct nm_wait *wait, unsigned int pages)
@@ -82,8 +82,8 @@ static bool is_stuck_in_exit(struct task_struct *task)
  * SIGKILL would end that thread's wait and leave the read alone, so that
  * nothing is lost for others who share the page. But the thread has used its
  * signal up, and the kernel delivers no more to a process that is exiting. So
- * this makes it pending again. test_a_killed_program_does_not_wait depends on
- * it.
+ * this makes the signal pending again. The kernel does not promise that this
+ * works, and test_a_killed_program_does_not_wait would fail if it did not.
  */
 static void kill_again(struct task_struct *task)
 {
@@ -100,7 +100,7 @@ static void kill_again(struct task_struct *task)
 	spin_unlock_irq(&handlers->siglock);
 }
 
-static void release_the_dying(void)
+static void wake_killed_tasks(void)
 {
 	struct task_struct *process, *task;
 
@@ -131,12 +131,14 @@ static void check_waits(struct work_struct *work)
 {
 	log_waits();
 	if (nm_swap_waiting())
-		release_the_dying();
+		wake_killed_tasks();
 	if (pages_waiting_for(0))
 		queue_delayed_work(nm_swap_workers, &watchdog, HZ);
 }
 
-/* Call before the read ends. It has been logged, so this may fail. */
+/*
+ * Remembers a failed read, before it ends. The log has it even if this fails.
+ */
 void nm_note_unreadable(struct page *page)
 {
 	xa_store(&failed, page_to_pfn(page), xa_mk_value(0),
@@ -179,12 +181,12 @@ unsigned long nm_swap_unreadable(void)
 
 void nm_swap_force_begin(void)
 {
-	atomic_inc(&forcers);
+	atomic_inc(&force_count);
 }
 
 void nm_swap_force_end(void)
 {
-	atomic_dec(&forcers);
+	atomic_dec(&force_count);
 }
 
 void nm_swap_force_until_off(void)
@@ -194,7 +196,7 @@ void nm_swap_force_until_off(void)
 
 bool nm_is_forced(void)
 {
-	return atomic_read(&forcers) || READ_ONCE(forced_until_off);
+	return atomic_read(&force_count) || READ_ONCE(forced_until_off);
 }
 
 void nm_outage_open(void)

@@ -3,12 +3,12 @@
  * A disk for the kernel's own swap, whose pages are in the store. Each file
  * calls only those below it:
  *
- *   disk.c    the disk, and the gathering of what the kernel submits
- *   write.c   pages on their way out
- *   read.c    pages on their way in
- *   ahead.c   pages that the kernel has not asked for yet
- *   outage.c  reads that wait for the store, and reads that have failed
- *   table.c   the store's slot for each page of the disk
+ *   disk.c       the disk, and batching the bios that the kernel submits
+ *   write.c      writing pages
+ *   read.c       reading pages
+ *   readahead.c  reading pages that the kernel has not asked for yet
+ *   outage.c     reads that wait for the store, and reads that have failed
+ *   table.c      the store's slot for each page of the disk
  *
  * The kernel keeps a page in its swap cache while it is read or written, so a
  * page of the disk has one request at a time, and is not freed meanwhile.
@@ -17,7 +17,7 @@
  * would then wait for what it holds. So it takes only spinlocks here, and sends
  * only the reads that it waits for itself. Workers do the rest.
  *
- * Lock order: nm_swap_lock, then the store's locks or ahead.c's runs_lock.
+ * Lock order: nm_swap_lock, then the store's locks or readahead.c's runs_lock.
  */
 #ifndef NM_SWAP_H
 #define NM_SWAP_H

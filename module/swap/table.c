@@ -1,39 +1,41 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * The kernel tells of a freed page under a spinlock, where no slot can be let
- * go. So that only marks the entry, and a worker does the rest. A write takes
- * the mark off again.
+ * The store's slot for each page of the disk.
+ *
+ * The kernel tells us of a freed page under a spinlock, where we cannot put a
+ * slot. So we only mark the entry, and a worker puts the slot later. A write
+ * takes the mark off again.
  */
 #include <linux/memcontrol.h>
 #include <linux/sched/mm.h>
 #include <linux/xarray.h>
 
-#include "table.h"
+#include "internal.h"
 
 #define FREED XA_MARK_0
 /* Long enough for neighbours to be removed from the store together. */
-#define SWEEP_DELAY (HZ / 4)
-#define SWEEP_BATCH 256
+#define TRIM_DELAY (HZ / 4)
+#define TRIM_BATCH 256
 
-static void sweep(struct work_struct *work);
+static void trim(struct work_struct *work);
 
 DEFINE_MUTEX(nm_swap_lock);
 struct workqueue_struct *nm_swap_workers;
-struct mem_cgroup *nm_swap_payer;
+struct mem_cgroup *nm_swap_memcg;
 
 static DEFINE_XARRAY_FLAGS(slots, XA_FLAGS_LOCK_IRQ);
-static DECLARE_DELAYED_WORK(sweeper, sweep);
+static DECLARE_DELAYED_WORK(trim_work, trim);
 static struct nm_owner *owner;
 
-struct nm_scope nm_scope_enter(void)
+struct nm_alloc_scope nm_alloc_scope_enter(void)
 {
-	return (struct nm_scope){ memalloc_noreclaim_save(),
-				  set_active_memcg(nm_swap_payer) };
+	return (struct nm_alloc_scope){ memalloc_noreclaim_save(),
+					set_active_memcg(nm_swap_memcg) };
 }
 
-void nm_scope_leave(struct nm_scope scope)
+void nm_alloc_scope_leave(struct nm_alloc_scope scope)
 {
-	set_active_memcg(scope.outer);
+	set_active_memcg(scope.old_memcg);
 	memalloc_noreclaim_restore(scope.flags);
 }
 
@@ -47,7 +49,7 @@ struct nm_slot *nm_table_find(pgoff_t index)
 						   xa_load(&slots, index);
 }
 
-/* Returns the slot to write. NULL: no memory, or it is being read ahead. */
+/* Returns the slot to write, or NULL if memory is short or it is being read. */
 struct nm_slot *nm_table_claim(pgoff_t index)
 {
 	struct nm_slot *slot = xa_load(&slots, index);
@@ -70,7 +72,7 @@ struct nm_slot *nm_table_claim(pgoff_t index)
 	return slot;
 }
 
-/* Any context. */
+/* Marks a page as freed. This works in any context. */
 void nm_table_free(pgoff_t index)
 {
 	unsigned long flags;
@@ -78,42 +80,42 @@ void nm_table_free(pgoff_t index)
 	xa_lock_irqsave(&slots, flags);
 	__xa_set_mark(&slots, index, FREED);
 	xa_unlock_irqrestore(&slots, flags);
-	queue_delayed_work(nm_swap_workers, &sweeper, SWEEP_DELAY);
+	queue_delayed_work(nm_swap_workers, &trim_work, TRIM_DELAY);
 }
 
-/* Lets go of up to a batch, from *@index on. Returns how many. */
-static long let_go_of_some(unsigned long *index, xa_mark_t mark)
+/* Puts up to a batch of slots, from *@index on, and returns how many. */
+static long put_some_slots(unsigned long *index, xa_mark_t mark)
 {
 	long count = 0;
 
 	lockdep_assert_held(&nm_swap_lock);
-	for (; count < SWEEP_BATCH && xa_find(&slots, index, ULONG_MAX, mark);
+	for (; count < TRIM_BATCH && xa_find(&slots, index, ULONG_MAX, mark);
 	     count++)
 		nm_slot_put(xa_erase_irq(&slots, *index));
 	return count;
 }
 
-/* Lets go of the slots with that mark. */
-static void let_go(xa_mark_t mark)
+/* Puts all the slots that have @mark. */
+static void put_slots(xa_mark_t mark)
 {
 	unsigned long index = 0;
 	long count;
 
 	do {
 		mutex_lock(&nm_swap_lock);
-		count = let_go_of_some(&index, mark);
+		count = put_some_slots(&index, mark);
 		mutex_unlock(&nm_swap_lock);
 		nm_count_machine(NM_swap_stored, -count);
 		cond_resched();
-	} while (count == SWEEP_BATCH);
+	} while (count == TRIM_BATCH);
 }
 
-static void sweep(struct work_struct *work)
+static void trim(struct work_struct *work)
 {
-	let_go(FREED);
+	put_slots(FREED);
 }
 
-/* It is never freed, and not every kernel exports it. */
+/* The top cgroup is never freed, and not every kernel exports it. */
 static struct mem_cgroup *top_cgroup(void)
 {
 	struct mem_cgroup *ours = get_mem_cgroup_from_mm(current->mm);
@@ -127,7 +129,7 @@ static struct mem_cgroup *top_cgroup(void)
 
 int nm_table_open(void)
 {
-	nm_swap_payer = top_cgroup();
+	nm_swap_memcg = top_cgroup();
 	nm_swap_workers = alloc_workqueue(
 		"netmalloc-swap", WQ_UNBOUND | WQ_MEM_RECLAIM | WQ_HIGHPRI, 0);
 	if (!nm_swap_workers)
@@ -142,8 +144,8 @@ int nm_table_open(void)
 /* No transfer is in flight. */
 void nm_table_close(void)
 {
-	cancel_delayed_work_sync(&sweeper);
+	cancel_delayed_work_sync(&trim_work);
 	destroy_workqueue(nm_swap_workers);
-	let_go(XA_PRESENT);
+	put_slots(XA_PRESENT);
 	nm_owner_retire(owner);
 }

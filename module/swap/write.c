@@ -1,26 +1,29 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Reclaim does not wait for the writes that it starts. Once all of a cgroup's
- * pages were on their way, it would find nothing to free, and kill. So whoever
- * has filled the pipe waits here, while there is still something left to write.
+ * Writes of the swap disk.
  *
- * Only kswapd does not wait out a stall. The network driver may be short of
- * buffers for the answers, and then needs kswapd to free the page cache.
+ * Reclaim does not wait for the writes that it starts. Once all of a cgroup's
+ * pages were being written, it would find nothing to free, and would kill. So
+ * we throttle a writer when too many pages are in flight, while it still has
+ * some left to write.
+ *
+ * Only kswapd does not wait until a stall ends. The network driver may be short
+ * of buffers for the answers, and then needs kswapd to free the page cache.
  */
 #include <linux/mm.h>
 #include <linux/swap.h>
 #include <linux/wait.h>
 
-#include "io.h"
+#include "internal.h"
 
 /* A cgroup that has more pages to swap than this and one request is safe. */
 #define MAX_WRITING 256
-#define KSWAPD_PATIENCE HZ
+#define KSWAPD_TIMEOUT HZ
 
 struct write {
 	struct nm_transfer transfer;
-	struct work_struct landing;
-	struct nm_part parts[STORAGE_MAX_PAGES];
+	struct work_struct complete_work;
+	struct nm_segment segments[STORAGE_MAX_PAGES];
 };
 
 static void send_queued(struct work_struct *work);
@@ -29,7 +32,7 @@ static DEFINE_SPINLOCK(queue_lock);
 static struct bio_list queued;
 static DECLARE_WORK(sender, send_queued);
 static atomic_t writing; /* pages that were queued, and have not ended */
-static DECLARE_WAIT_QUEUE_HEAD(room);
+static DECLARE_WAIT_QUEUE_HEAD(throttle_wait);
 
 static bool has_room(void)
 {
@@ -40,25 +43,26 @@ static bool has_room(void)
 void nm_writes_throttle(void)
 {
 	if (current_is_kswapd())
-		wait_event_timeout(room, has_room(), KSWAPD_PATIENCE);
+		wait_event_timeout(throttle_wait, has_room(), KSWAPD_TIMEOUT);
 	else if (!(current->flags & PF_EXITING))
-		wait_event_killable(room, has_room());
+		wait_event_killable(throttle_wait, has_room());
 }
 
-static void ended(unsigned int pages)
+static void end_writes(unsigned int pages)
 {
 	if (atomic_sub_return(pages, &writing) < MAX_WRITING)
-		wake_up_all(&room);
+		wake_up_all(&throttle_wait);
 }
 
 /*
- * Given an error, the kernel would dirty the page so that it stays, and write
- * to its log, for as long as the store is full. This does only the first.
+ * Leaves a page local by marking it dirty again. If we ended its write with an
+ * error, the kernel would do the same, but would also log each such page for as
+ * long as the store is full.
  */
-static void keep_local(const struct nm_part *part)
+static void keep_local(const struct nm_segment *segment)
 {
-	nm_table_free(part->index);
-	folio_mark_dirty(page_folio(part->page));
+	nm_table_free(segment->index);
+	folio_mark_dirty(page_folio(segment->page));
 	nm_count_machine(NM_swap_refused, 1);
 }
 
@@ -66,65 +70,67 @@ static void keep_local(const struct nm_part *part)
 bool nm_writes_refuse(struct bio *bio)
 {
 	struct bvec_iter iter;
-	struct nm_part part;
+	struct nm_segment segment;
 	struct bio_vec vec;
 
 	if (!current_is_kswapd() || has_room() ||
-	    nm_writes_waited() < KSWAPD_PATIENCE)
+	    nm_writes_waited() < KSWAPD_TIMEOUT)
 		return false;
 	bio_for_each_segment(vec, bio, iter) {
-		part = nm_part_begin(bio, &vec, &iter);
-		keep_local(&part);
+		segment = nm_segment_begin(bio, &vec, &iter);
+		keep_local(&segment);
 		bio_endio(bio);
 	}
 	bio_endio(bio);
 	return true;
 }
 
-static void land(struct work_struct *work)
+static void complete_write(struct work_struct *work)
 {
-	struct write *write = container_of(work, struct write, landing);
+	struct write *write = container_of(work, struct write, complete_work);
 	bool good = nm_transfer_check(&write->transfer);
 	u32 n, count = write->transfer.request.count;
 
 	for (n = 0; n < count; n++) {
 		if (good)
-			nm_count_swapped(write->parts[n].page, NM_pages_out);
+			nm_count_swapped(write->segments[n].page, NM_pages_out);
 		else
-			keep_local(&write->parts[n]);
+			keep_local(&write->segments[n]);
 	}
 	if (good)
 		nm_count_swapped(NULL, NM_writes);
 	nm_transfer_empty(&write->transfer);
 	for (n = 0; n < count; n++)
-		bio_endio(write->parts[n].bio);
+		bio_endio(write->segments[n].bio);
 	nm_transfer_put(&write->transfer);
-	ended(count);
+	end_writes(count);
 }
 
-static void on_answer(struct nm_transfer *transfer)
+static void end_io(struct nm_transfer *transfer)
 {
 	struct write *write = container_of(transfer, struct write, transfer);
 
-	INIT_WORK(&write->landing, land);
-	queue_work(nm_swap_workers, &write->landing);
+	INIT_WORK(&write->complete_work, complete_write);
+	queue_work(nm_swap_workers, &write->complete_work);
 }
 
-/* Adds a page to *@open, which it makes if need be. False if it cannot go. */
-static bool board(struct write **open, const struct nm_part *part)
+/*
+ * Adds a page to *@open, which it makes if need be. Returns false on failure.
+ */
+static bool add_page(struct write **open, const struct nm_segment *segment)
 {
 	struct nm_slot *slot;
 
 	mutex_lock(&nm_swap_lock);
-	nm_ahead_forget(part->index);
-	slot = nm_table_claim(part->index);
+	nm_swap_ra_invalidate(segment->index);
+	slot = nm_table_claim(segment->index);
 	if (slot && !*open)
 		*open = nm_transfer_new(sizeof(**open), STORAGE_SAVE, false,
-					nm_swap_payer, on_answer);
+					nm_swap_memcg, end_io);
 	if (slot && *open) {
-		(*open)->parts[(*open)->transfer.request.count] = *part;
-		nm_transfer_add(&(*open)->transfer, slot, part->page,
-				part->index);
+		(*open)->segments[(*open)->transfer.request.count] = *segment;
+		nm_transfer_add(&(*open)->transfer, slot, segment->page,
+				segment->index);
 	}
 	mutex_unlock(&nm_swap_lock);
 	return slot && *open;
@@ -148,12 +154,13 @@ static bool take_room(u64 *left, struct folio *folio)
 	return true;
 }
 
-static void write_part(struct write **open, struct nm_part part, bool possible)
+static void write_segment(struct write **open, struct nm_segment segment,
+			  bool possible)
 {
-	if (!possible || !board(open, &part)) {
-		keep_local(&part);
-		bio_endio(part.bio);
-		ended(1);
+	if (!possible || !add_page(open, &segment)) {
+		keep_local(&segment);
+		bio_endio(segment.bio);
+		end_writes(1);
 	} else if ((*open)->transfer.request.count == STORAGE_MAX_PAGES) {
 		nm_transfer_submit(&(*open)->transfer);
 		*open = NULL;
@@ -162,7 +169,7 @@ static void write_part(struct write **open, struct nm_part part, bool possible)
 
 static void send_queued(struct work_struct *work)
 {
-	struct nm_scope scope = nm_scope_enter();
+	struct nm_alloc_scope scope = nm_alloc_scope_enter();
 	u64 left = room_in_store();
 	struct write *open = NULL;
 	struct bvec_iter iter;
@@ -184,15 +191,15 @@ static void send_queued(struct work_struct *work)
 				folio = page_folio(vec.bv_page);
 				fits = take_room(&left, folio);
 			}
-			write_part(&open, nm_part_begin(bio, &vec, &iter),
-				   fits);
+			write_segment(&open, nm_segment_begin(bio, &vec, &iter),
+				      fits);
 		}
 		bio_endio(bio);
 		cond_resched();
 	}
 	if (open)
 		nm_transfer_submit(&open->transfer);
-	nm_scope_leave(scope);
+	nm_alloc_scope_leave(scope);
 }
 
 /* Others wait for the pages that are counted, so this step is atomic. */

@@ -1,34 +1,36 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * The kernel reads a few pages around a fault, and then waits for them. Pages
- * that left together lie together on the disk, so a scan shows here as misses
- * that move one way. We then fetch a run of pages into a buffer, and the first
- * use of each run starts the next.
+ * Read-ahead for the swap disk.
+ *
+ * The kernel reads only a few pages around a fault, and then waits for them.
+ * Pages that were swapped out together lie together on the disk, so a scan
+ * shows here as misses that move one way. We then fetch a run of pages into a
+ * buffer, and the first use of each run starts the next.
  */
 #include <linux/highmem.h>
 
-#include "io.h"
+#include "internal.h"
 
 #define RUNS 12
 #define FIRST_LENGTH 16
 #define HISTORY 8
 #define MAX_STRIDE 32
 /* A thread that has waited so long for a run asks for its page itself. */
-#define PATIENCE (HZ / 4)
+#define RUN_TIMEOUT (HZ / 4)
 
 struct run {
 	long first, stride; /* its page n is first + n * stride */
 	unsigned int length;
 	unsigned long wanted; /* pages that are neither taken nor outdated */
 	unsigned long used_at; /* by the clock below */
-	bool flying, followed;
-	struct work_struct sending;
+	bool in_flight, next_started;
+	struct work_struct send_work;
 	struct page *pages[STORAGE_MAX_PAGES];
 };
 
 struct fetch {
-	struct nm_transfer transfer; /* its labels are places in the run */
-	struct work_struct landing;
+	struct nm_transfer transfer; /* Its indices are positions in the run. */
+	struct work_struct complete_work;
 	struct run *run;
 };
 
@@ -40,11 +42,11 @@ static struct miss {
 } history[HISTORY];
 static unsigned int misses;
 
-static DECLARE_WAIT_QUEUE_HEAD(landed);
+static DECLARE_WAIT_QUEUE_HEAD(run_wait);
 
-static void land(struct work_struct *work)
+static void complete_fetch(struct work_struct *work)
 {
-	struct fetch *fetch = container_of(work, struct fetch, landing);
+	struct fetch *fetch = container_of(work, struct fetch, complete_work);
 	unsigned long good = nm_transfer_check(&fetch->transfer);
 	u32 n;
 
@@ -54,34 +56,34 @@ static void land(struct work_struct *work)
 		if (!test_bit(n, &good))
 			__clear_bit(fetch->transfer.labels[n],
 				    &fetch->run->wanted);
-	WRITE_ONCE(fetch->run->flying, false);
+	WRITE_ONCE(fetch->run->in_flight, false);
 	spin_unlock(&runs_lock);
-	wake_up_all(&landed);
+	wake_up_all(&run_wait);
 	if (good)
 		nm_count_swapped(NULL, NM_reads);
 	nm_transfer_put(&fetch->transfer);
 }
 
-static void on_answer(struct nm_transfer *transfer)
+static void end_io(struct nm_transfer *transfer)
 {
 	struct fetch *fetch = container_of(transfer, struct fetch, transfer);
 
-	INIT_WORK(&fetch->landing, land);
-	queue_work(nm_swap_workers, &fetch->landing);
+	INIT_WORK(&fetch->complete_work, complete_fetch);
+	queue_work(nm_swap_workers, &fetch->complete_work);
 }
 
-/* Fetches the pages that a run wants. Its place and length stay meanwhile. */
+/* Fetches the pages that a run wants. The run stays where it is meanwhile. */
 static void send(struct work_struct *work)
 {
-	struct run *run = container_of(work, struct run, sending);
-	struct nm_scope scope = nm_scope_enter();
+	struct run *run = container_of(work, struct run, send_work);
+	struct nm_alloc_scope scope = nm_alloc_scope_enter();
 	unsigned long wanted, asked = 0;
 	struct nm_slot *slot;
 	struct fetch *fetch;
 	unsigned int n;
 
 	fetch = nm_transfer_new(sizeof(*fetch), STORAGE_LOAD, false, NULL,
-				on_answer);
+				end_io);
 	mutex_lock(&nm_swap_lock);
 	wanted = fetch ? READ_ONCE(run->wanted) : 0;
 	for_each_set_bit(n, &wanted, run->length) {
@@ -97,21 +99,21 @@ static void send(struct work_struct *work)
 
 	spin_lock(&runs_lock);
 	run->wanted &= asked;
-	WRITE_ONCE(run->flying, asked != 0);
+	WRITE_ONCE(run->in_flight, asked != 0);
 	spin_unlock(&runs_lock);
 	if (asked) {
 		fetch->run = run;
 		nm_transfer_submit(&fetch->transfer);
 	} else {
-		wake_up_all(&landed);
+		wake_up_all(&run_wait);
 		if (fetch)
 			nm_transfer_put(&fetch->transfer);
 	}
-	nm_scope_leave(scope);
+	nm_alloc_scope_leave(scope);
 }
 
-/* Returns the run that has the page, or is fetching it, and its place there. */
-static struct run *find(long index, unsigned int *place)
+/* Returns the run that has the page or is fetching it, and sets *@pos. */
+static struct run *find(long index, unsigned int *pos)
 {
 	struct run *run;
 	long offset;
@@ -122,19 +124,19 @@ static struct run *find(long index, unsigned int *place)
 		if (!run->wanted || abs(offset) > MAX_STRIDE * run->length ||
 		    offset % run->stride)
 			continue;
-		*place = offset / run->stride;
-		if (*place < run->length && test_bit(*place, &run->wanted))
+		*pos = offset / run->stride;
+		if (*pos < run->length && test_bit(*pos, &run->wanted))
 			return run;
 	}
 	return NULL;
 }
 
-static struct run *least_needed(void)
+static struct run *find_lru_run(void)
 {
 	struct run *run, *found = NULL;
 
 	for (run = runs; run < runs + RUNS; run++) {
-		if (run->flying)
+		if (run->in_flight)
 			continue;
 		if (!run->wanted)
 			return run;
@@ -145,12 +147,12 @@ static struct run *least_needed(void)
 }
 
 /* Gives a run these pages to fetch, if one is free and the store has any. */
-static void plan(long first, long stride, unsigned int length)
+static void start_run(long first, long stride, unsigned int length)
 {
-	struct run *run = least_needed();
+	struct run *run = find_lru_run();
 	struct storage_status store;
 	unsigned long wanted = 0;
-	unsigned int n, place;
+	unsigned int n, pos;
 	long index;
 
 	/* Each read that is being given up would first wait for the run. */
@@ -160,57 +162,58 @@ static void plan(long first, long stride, unsigned int length)
 	run->wanted = 0;
 	for (n = 0, index = first; n < length && index > 0;
 	     n++, index += stride)
-		if (nm_table_find(index) && !find(index, &place))
+		if (nm_table_find(index) && !find(index, &pos))
 			__set_bit(n, &wanted);
 	run->wanted = wanted;
 	run->first = first;
 	run->stride = stride;
 	run->length = length;
 	run->used_at = ++clock;
-	run->followed = false;
-	run->flying = wanted;
-	if (run->flying)
-		queue_work(nm_swap_workers, &run->sending);
+	run->next_started = false;
+	run->in_flight = wanted;
+	if (run->in_flight)
+		queue_work(nm_swap_workers, &run->send_work);
 }
 
-static void follow(struct run *run)
+static void start_next_run(struct run *run)
 {
 	run->used_at = ++clock;
-	if (run->followed)
+	if (run->next_started)
 		return;
-	run->followed = true;
-	plan(run->first + run->length * run->stride, run->stride,
-	     min(2 * run->length, (unsigned int)STORAGE_MAX_PAGES));
+	run->next_started = true;
+	start_run(run->first + run->length * run->stride, run->stride,
+		  min(2 * run->length, (unsigned int)STORAGE_MAX_PAGES));
 }
 
-/* Ends the part, and returns true, if its page has been read ahead. */
-bool nm_ahead_take(const struct nm_part *part, bool may_wait)
+/* Ends the segment, and returns true, if its page has been read ahead. */
+bool nm_swap_ra_take(const struct nm_segment *segment, bool may_wait)
 {
-	unsigned int place;
+	unsigned int pos;
 	struct run *run;
 
 	spin_lock(&runs_lock);
-	run = find(part->index, &place);
-	if (run && run->flying && may_wait) {
-		follow(run);
+	run = find(segment->index, &pos);
+	if (run && run->in_flight && may_wait) {
+		start_next_run(run);
 		spin_unlock(&runs_lock);
-		wait_event_killable_timeout(landed, !READ_ONCE(run->flying),
-					    PATIENCE);
+		wait_event_killable_timeout(run_wait,
+					    !READ_ONCE(run->in_flight),
+					    RUN_TIMEOUT);
 		spin_lock(&runs_lock);
-		run = find(part->index, &place);
+		run = find(segment->index, &pos);
 	}
-	if (!run || run->flying) {
+	if (!run || run->in_flight) {
 		spin_unlock(&runs_lock);
 		return false;
 	}
-	copy_highpage(part->page, run->pages[place]);
-	__clear_bit(place, &run->wanted);
-	follow(run);
+	copy_highpage(segment->page, run->pages[pos]);
+	__clear_bit(pos, &run->wanted);
+	start_next_run(run);
 	spin_unlock(&runs_lock);
 
-	nm_count_swapped(part->page, NM_prefetch_hits);
-	nm_count_swapped(part->page, NM_pages_in);
-	bio_endio(part->bio);
+	nm_count_swapped(segment->page, NM_prefetch_hits);
+	nm_count_swapped(segment->page, NM_pages_in);
+	bio_endio(segment->bio);
 	return true;
 }
 
@@ -229,8 +232,8 @@ static const struct miss *neighbour(long index)
 	return NULL;
 }
 
-/* So many pages from @first on had to be asked for. Three misses are a scan. */
-void nm_ahead_missed(pgoff_t first, unsigned int count)
+/* So many pages from @first on were not read ahead. Three misses are a scan. */
+void nm_swap_ra_missed(pgoff_t first, unsigned int count)
 {
 	const struct miss *before;
 	long step, stride;
@@ -241,52 +244,52 @@ void nm_ahead_missed(pgoff_t first, unsigned int count)
 	if (before && step * before->step > 0) {
 		stride = count == 1 && step == before->step ? step :
 							      step / abs(step);
-		plan(first + (stride > 0 ? count * stride : stride), stride,
-		     FIRST_LENGTH);
+		start_run(first + (stride > 0 ? count * stride : stride),
+			  stride, FIRST_LENGTH);
 	}
 	history[misses++ % HISTORY] = (struct miss){ first, step };
 	spin_unlock(&runs_lock);
 }
 
 /* The page is about to be written. */
-void nm_ahead_forget(pgoff_t index)
+void nm_swap_ra_invalidate(pgoff_t index)
 {
-	unsigned int place;
+	unsigned int pos;
 	struct run *run;
 
 	lockdep_assert_held(&nm_swap_lock);
 	spin_lock(&runs_lock);
-	run = find(index, &place);
+	run = find(index, &pos);
 	if (run)
-		__clear_bit(place, &run->wanted);
+		__clear_bit(pos, &run->wanted);
 	spin_unlock(&runs_lock);
 }
 
-/* It waits for runs that are in flight, which nobody else does. */
-void nm_ahead_close(void)
+/* This waits for runs that are still in flight, as nobody else does. */
+void nm_swap_ra_close(void)
 {
 	struct run *run;
 	unsigned int n;
 
 	for (run = runs; run < runs + RUNS; run++) {
-		wait_event_idle(landed, !READ_ONCE(run->flying));
+		wait_event_idle(run_wait, !READ_ONCE(run->in_flight));
 		for (n = 0; n < STORAGE_MAX_PAGES && run->pages[n]; n++)
 			put_page(run->pages[n]);
 		memset(run, 0, sizeof(*run));
 	}
 }
 
-int nm_ahead_open(void)
+int nm_swap_ra_open(void)
 {
 	struct run *run;
 	unsigned int n;
 
 	for (run = runs; run < runs + RUNS; run++) {
-		INIT_WORK(&run->sending, send);
+		INIT_WORK(&run->send_work, send);
 		for (n = 0; n < STORAGE_MAX_PAGES; n++) {
 			run->pages[n] = alloc_page(GFP_KERNEL);
 			if (!run->pages[n]) {
-				nm_ahead_close();
+				nm_swap_ra_close();
 				return -ENOMEM;
 			}
 		}
