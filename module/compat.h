@@ -247,7 +247,9 @@ static inline int compat_send_pages(struct socket *sock, struct page **pages,
  * Linux 6.1 waits for a lone read of swap itself, where no signal ends the wait
  * and it does not count as a stall. It marks such a bio with a reference to the
  * waiting thread. Without the mark it waits for the page's lock, as it does for
- * any other read. Later kernels have no such mark.
+ * any other read. Later kernels have no such mark. The kernel does not promise
+ * any of this, and test_a_killed_program_does_not_wait would fail if it
+ * changed.
  */
 static inline void compat_make_swap_read_async(struct bio *bio)
 {

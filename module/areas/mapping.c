@@ -13,14 +13,15 @@
 
 static const struct vm_operations_struct vm_ops;
 
-/* False for the VMA that mremap builds before we refuse it. */
+/* Returns false for the VMA that mremap builds before we refuse it. */
 static bool is_in_place(const struct vm_area_struct *vma)
 {
 	return vma->vm_pgoff == PFN_DOWN(vma->vm_start) &&
 	       vma->vm_start < vma->vm_end;
 }
 
-static void forget(struct nm_space *space, const struct vm_area_struct *vma)
+static void discard_vma(struct nm_space *space,
+			const struct vm_area_struct *vma)
 {
 	nm_areas_retire(&space->areas, vma->vm_start, vma->vm_end);
 	nm_pager_discard(space->pager, PFN_DOWN(vma->vm_start),
@@ -38,12 +39,15 @@ static struct nm_space *fork_space(struct nm_space *parent,
 
 	/*
 	 * fork() locks each VMA only as it comes to it, but the snapshot is of
-	 * them all. Setting no flags shuts a VMA's faults out until it ends.
+	 * them all. vm_flags_set() locks a VMA against faults until fork()
+	 * ends, even when it sets no flags.
 	 */
 	for_each_vma(iterator, vma)
 		if (vma->vm_ops == &vm_ops)
 			vm_flags_set(vma, 0);
-	/* Also if we fail: the child must not be given the parent's PTEs. */
+	/*
+	 * The child must not get the parent's PTEs, even if the snapshot fails.
+	 */
 	unmap_mapping_range(parent->inode->i_mapping, 0, 0, false);
 	space = nm_space_fork(parent, mm);
 	if (!space) {
@@ -56,11 +60,14 @@ static struct nm_space *fork_space(struct nm_space *parent,
 	vma_iter_set(&iterator, 0);
 	for_each_vma(iterator, vma)
 		if (vma->vm_ops == &vm_ops && (vma->vm_flags & VM_DONTCOPY))
-			forget(space, vma);
+			discard_vma(space, vma);
 	return space;
 }
 
-/* Called for a split, and for a child's VMA before its PTEs are copied. */
+/*
+ * The kernel calls this for a split, and for a child's VMA. In a fork, the
+ * first call takes the snapshot, before any PTEs are copied.
+ */
 static void vma_opened(struct vm_area_struct *vma)
 {
 	struct nm_space *space = vma->vm_private_data;
@@ -80,7 +87,7 @@ static void vma_closed(struct vm_area_struct *vma)
 	if (!space)
 		return;
 	if (is_in_place(vma))
-		forget(space, vma);
+		discard_vma(space, vma);
 	nm_space_unmapped(space);
 }
 
@@ -93,9 +100,14 @@ static vm_fault_t vma_fault(struct vm_fault *vmf)
 	return nm_pager_fault(space->pager, vmf);
 }
 
-/* Only a VMA that has this gets its faults without mmap_lock. */
-static vm_fault_t vma_map_nothing(struct vm_fault *vmf, pgoff_t first,
-				  pgoff_t last)
+/*
+ * This maps nothing. The kernel serves a file's faults under the VMA's lock,
+ * instead of mmap_lock, only if the VMA has a map_pages(). It does not promise
+ * that, and test_faults_need_no_mmap_lock_where_the_kernel_can_do_without would
+ * fail if it changed.
+ */
+static vm_fault_t vma_map_pages(struct vm_fault *vmf, pgoff_t first,
+				pgoff_t last)
 {
 	return 0;
 }
@@ -110,7 +122,7 @@ static const struct vm_operations_struct vm_ops = {
 	.open = vma_opened,
 	.close = vma_closed,
 	.fault = vma_fault,
-	.map_pages = FAULT_FLAG_VMA_LOCK ? vma_map_nothing : NULL,
+	.map_pages = FAULT_FLAG_VMA_LOCK ? vma_map_pages : NULL,
 	.mremap = vma_moved,
 };
 

@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * A space is made by its process's first call, and freed by the reaper once its
- * mm has no users and its last transfer has ended. So whoever keeps an mm alive
- * may use its space with no reference of their own.
+ * A space is all that we keep for one address space. Its process's first call
+ * makes it. A worker, the reaper, frees it once its mm has no users and its
+ * last transfer has ended. So whoever keeps an mm alive may use its space with
+ * no reference of their own.
  *
- * A space does not pin the module; only mapped areas do, through their files.
+ * A space does not pin the module. Only mapped areas do, through their files.
  */
 #include <linux/anon_inodes.h>
 #include <linux/file.h>
@@ -27,7 +28,7 @@ static DEFINE_HASHTABLE(spaces, 10);
 static DEFINE_MUTEX(table_lock);
 static struct workqueue_struct *reaper_queue;
 static DECLARE_DELAYED_WORK(reaper, reap);
-static LIST_HEAD(stillborn); /* snapshots that could not be completed */
+static LIST_HEAD(failed_forks); /* snapshots that could not be completed */
 static bool unloading;
 
 struct nm_space *nm_space_find(struct mm_struct *mm)
@@ -179,7 +180,7 @@ struct nm_space *nm_space_fork(struct nm_space *parent, struct mm_struct *mm)
 
 	nm_pager_discard(space->pager, 0, ULONG_MAX);
 	mutex_lock(&table_lock);
-	list_add(&space->dying, &stillborn);
+	list_add(&space->dying, &failed_forks);
 	mutex_unlock(&table_lock);
 	queue_delayed_work(reaper_queue, &reaper, HZ);
 	return NULL;
@@ -197,7 +198,7 @@ void nm_space_unmapped(struct nm_space *space)
 static bool is_finished(struct nm_space *space)
 {
 	return (READ_ONCE(unloading) || !atomic_read(&space->mm->mm_users)) &&
-	       !atomic_read(&space->vmas) && nm_pager_quiet(space->pager);
+	       !atomic_read(&space->vmas) && nm_pager_drain(space->pager);
 }
 
 /* Returns true if any space is left. */
@@ -210,8 +211,8 @@ static bool reap_finished(void)
 	int bucket;
 
 	mutex_lock(&table_lock);
-	list_for_each_entry_safe(space, after, &stillborn, dying) {
-		if (nm_pager_quiet(space->pager))
+	list_for_each_entry_safe(space, after, &failed_forks, dying) {
+		if (nm_pager_drain(space->pager))
 			list_move(&space->dying, &finished);
 		else
 			left = true;
@@ -221,7 +222,7 @@ static bool reap_finished(void)
 			hash_del_rcu(&space->link);
 			list_add(&space->dying, &finished);
 		} else {
-			nm_pager_visit(space->pager);
+			nm_pager_poll(space->pager);
 			left = true;
 		}
 	}

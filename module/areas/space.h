@@ -10,7 +10,7 @@ struct nm_space {
 	/* Constant. */
 	struct hlist_node link;
 	struct mm_struct *mm;
-	struct inode *inode; /* of the areas' file, which relatives share */
+	struct inode *inode; /* of the areas' file, which children share */
 	struct nm_pager *pager;
 	struct list_head dying; /* the reaper's */
 

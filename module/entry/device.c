@@ -104,7 +104,7 @@ static long do_auto_window(struct file *file, union argument *arg)
 		return -EINVAL;
 	if (!space)
 		return -ENOMEM;
-	nm_pager_size_itself(nm_space_pager(space), arg->millionths);
+	nm_pager_set_auto_window(nm_space_pager(space), arg->millionths);
 	return 0;
 }
 

@@ -1,25 +1,123 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Keeps the window within its limit. Callers hold pager->lock. */
+/*
+ * Eviction keeps the window within its limit. It has these steps:
+ *
+ *   1. Isolate: take the victims of policy/replace.c off their queues.
+ *   2. Unmap them.
+ *   3. Freeze them, so that they cannot change and we know which are dirty.
+ *   4. Free the clean ones, and start to write the dirty ones. io.c frees those
+ *      when the store has acknowledged them.
+ *
+ * nm_evict() does step 1. nm_evict_frames() does the rest, and no page leaves
+ * by any other way. These are the usual reasons for an eviction:
+ *
+ *   nm_evict_background()  keeps a reserve of free room ahead of the faults
+ *   nm_evict_direct()      makes room for a fault that has found none
+ *   nm_shrink_window()     gives pages back when memory is short
+ *
+ * The policy learns which pages were used from the page tables' accessed bits,
+ * and the code that reads those comes first. Callers hold pager->lock.
+ */
+#include <linux/sched/mm.h>
 #include <linux/sort.h>
 
-#include "accessed.h"
-#include "evict.h"
-#include "state.h"
+#include "internal.h"
 
-static void stamp(struct nm_pager *pager, struct nm_frame *frame)
+/* Sets tables->readable if mmap_lock can be had without waiting. */
+void nm_page_tables_trylock(struct nm_page_tables *tables,
+			    struct nm_pager *pager)
 {
-	if (frame->copy)
-		*nm_slot_stamp(frame->copy) =
-			nm_replacer_stamp(&pager->frames.policy);
+	*tables = (struct nm_page_tables){ .pager = pager };
+	if (!mmget_not_zero(pager->mm))
+		return;
+	tables->readable = mmap_read_trylock(pager->mm);
+	if (!tables->readable)
+		mmput_async(pager->mm);
 }
 
-static void drop(struct nm_pager *pager, struct nm_frame *frame, bool keep)
+void nm_page_tables_unlock(struct nm_page_tables *tables)
 {
-	stamp(pager, frame);
+	if (!tables->readable)
+		return;
+	mmap_read_unlock(tables->pager->mm);
+	mmput_async(tables->pager->mm);
+}
+
+/*
+ * Walks the page tables without allocating. mmap_lock and a live VMA keep the
+ * upper tables. The kernel may reclaim an empty table of PTEs even so, but
+ * frees it through RCU.
+ */
+static pte_t *find_pte(struct mm_struct *mm, unsigned long address)
+{
+	pgd_t *pgd = pgd_offset(mm, address);
+	p4d_t *p4d = pgd_none(*pgd) ? NULL : p4d_offset(pgd, address);
+	pud_t *pud = !p4d || p4d_none(*p4d) ? NULL : pud_offset(p4d, address);
+	pmd_t pmd;
+
+	if (!pud || pud_none(*pud) || pud_leaf(*pud))
+		return NULL;
+	pmd = READ_ONCE(*pmd_offset(pud, address));
+	if (!pmd_present(pmd) || pmd_leaf(pmd))
+		return NULL;
+	return pte_offset_kernel(&pmd, address);
+}
+
+/* Like x86's own reclaim, this skips the TLB flush, as the bit is a hint. */
+static bool clear_accessed(struct mm_struct *mm, unsigned long address)
+{
+	bool used = false;
+	pte_t *pte, entry;
+
+	rcu_read_lock();
+	pte = find_pte(mm, address);
+	if (pte) {
+		entry = ptep_get(pte);
+		used = pte_present(entry) && pte_young(entry);
+	}
+	/* We hold no lock on it, so an entry that has changed is left alone. */
+	if (used)
+		cmpxchg(&pte->pte, entry.pte, entry.pte & ~_PAGE_ACCESSED);
+	rcu_read_unlock();
+	return used;
+}
+
+/* The policy calls this to ask whether a page was used since it last asked. */
+static bool test_and_clear_young(struct nm_lru_item *item, void *context)
+{
+	struct nm_frame *frame = container_of(item, struct nm_frame, lru);
+	unsigned long address = (unsigned long)item->index << PAGE_SHIFT;
+	struct nm_page_tables *tables = context;
+	struct vm_area_struct *vma = tables->vma;
+
+	if (!tables->readable || !nm_frame_mapped(frame))
+		return false;
+	/* munmap frees the tables of a detached VMA under the read lock. */
+	if (!vma || address < vma->vm_start || address >= vma->vm_end)
+		tables->vma = vma_lookup(tables->pager->mm, address);
+	return tables->vma && clear_accessed(tables->pager->mm, address);
+}
+
+static void record_eviction_time(struct nm_pager *pager, struct nm_frame *frame)
+{
+	if (frame->slot)
+		*nm_slot_stamp(frame->slot) =
+			nm_replacer_eviction_time(&pager->frames.policy);
+}
+
+/* Evicts a frame that needs no write. */
+static void drop_frame(struct nm_pager *pager, struct nm_frame *frame,
+		       bool keep)
+{
+	record_eviction_time(pager, frame);
 	nm_count(pager->counters, NM_evictions, 1);
 	nm_frame_free(pager, frame, keep);
 }
 
+/*
+ * A page that consists of one repeated word is recorded in its slot instead of
+ * being sent. Returns true if the frame was such a page, and has been freed.
+ */
 static bool record_fill(struct nm_pager *pager, struct nm_frame *frame)
 {
 	const u64 *words = page_address(frame->page);
@@ -27,32 +125,33 @@ static bool record_fill(struct nm_pager *pager, struct nm_frame *frame)
 	if (words[0] != words[PAGE_SIZE / sizeof(*words) - 1] ||
 	    memcmp(words, words + 1, PAGE_SIZE - sizeof(*words)))
 		return false;
-	if (words[0] && nm_place(pager, frame, words))
+	if (words[0] && nm_alloc_slot(pager, frame, words))
 		return false;
 	nm_count(pager->counters, NM_filled, 1);
-	drop(pager, frame, words[0]);
+	drop_frame(pager, frame, words[0]);
 	return true;
 }
 
+/* Returns false if the store cannot take the page now. */
 static bool start_write(struct nm_pager *pager, struct nm_frame *frame,
 			struct storage_status *store)
 {
-	bool overwrites = nm_is_stored(frame->copy) &&
-			  !nm_slot_shared(frame->copy) &&
-			  frame->epoch == store->epoch && !frame->unsaved;
+	bool overwrites = nm_is_stored(frame->slot) &&
+			  !nm_slot_shared(frame->slot) &&
+			  frame->epoch == store->epoch && !frame->write_unacked;
 
 	if (!nm_store_takes_writes(store) || (!overwrites && !store->free))
 		return false;
-	frame->unsaved = true;
-	if (nm_place(pager, frame, NULL) || nm_frame_send(pager, frame))
+	frame->write_unacked = true;
+	if (nm_alloc_slot(pager, frame, NULL) || nm_page_out(pager, frame))
 		return false;
 	store->free -= !overwrites;
 	frame->dirty = false;
-	stamp(pager, frame);
+	record_eviction_time(pager, frame);
 	return true;
 }
 
-/* The frame is unmapped and on no list. */
+/* Evicts a frame that is isolated and unmapped, or puts it on a list. */
 static void evict_one(struct nm_pager *pager, struct nm_frame *frame,
 		      struct storage_status *store)
 {
@@ -61,14 +160,14 @@ static void evict_one(struct nm_pager *pager, struct nm_frame *frame,
 		return;
 	}
 	/* Never drop a good page in favour of a copy that may be lost. */
-	if (nm_is_stored(frame->copy) &&
+	if (nm_is_stored(frame->slot) &&
 	    (store->state != STORAGE_UP || store->epoch != frame->epoch))
 		frame->dirty = true;
 
-	trace_netmalloc_evict((unsigned long)frame->node.index << PAGE_SHIFT,
+	trace_netmalloc_evict((unsigned long)frame->lru.index << PAGE_SHIFT,
 			      frame->dirty);
 	if (!frame->dirty)
-		drop(pager, frame, true);
+		drop_frame(pager, frame, true);
 	else if (!record_fill(pager, frame) &&
 		 !start_write(pager, frame, store))
 		nm_frame_move(pager, frame, NM_REFUSED);
@@ -76,15 +175,18 @@ static void evict_one(struct nm_pager *pager, struct nm_frame *frame,
 
 static int by_index(const void *a, const void *b)
 {
-	pgoff_t left = (*(struct nm_frame *const *)a)->node.index;
-	pgoff_t right = (*(struct nm_frame *const *)b)->node.index;
+	pgoff_t left = (*(struct nm_frame *const *)a)->lru.index;
+	pgoff_t right = (*(struct nm_frame *const *)b)->lru.index;
 
 	return left < right ? -1 : 1;
 }
 
-/* Parks those that may not leave, and sorts the rest. Returns their number. */
-unsigned int nm_line_up(struct nm_pager *pager, struct nm_frame **frames,
-			unsigned int count)
+/*
+ * Moves locked frames to NM_LOCKED, and sorts the rest by index. Returns how
+ * many are left.
+ */
+static unsigned int sort_victims(struct nm_pager *pager,
+				 struct nm_frame **frames, unsigned int count)
 {
 	unsigned int i, n = 0;
 
@@ -103,8 +205,8 @@ unsigned int nm_line_up(struct nm_pager *pager, struct nm_frame **frames,
 }
 
 /*
- * Evicts frames that are NM_MOVING with no flight, or parks them. No page
- * leaves by any other way.
+ * Evicts isolated frames that have no I/O. A frame that cannot leave goes to
+ * NM_LOCKED, NM_PINNED or NM_REFUSED.
  */
 void nm_evict_frames(struct nm_pager *pager, struct nm_frame **frames,
 		     unsigned int count)
@@ -112,14 +214,17 @@ void nm_evict_frames(struct nm_pager *pager, struct nm_frame **frames,
 	struct storage_status store;
 	unsigned int i;
 
-	count = nm_line_up(pager, frames, count);
+	count = sort_victims(pager, frames, count);
 	nm_unmap_frames(pager, frames, count);
 	nm_store_status(&store);
 	for (i = 0; i < count; i++)
 		evict_one(pager, frames[i], &store);
 }
 
-/* Looks at the pins that were found longest ago; I/O ends them in order. */
+/*
+ * Gives frames that are no longer pinned back to the policy. It starts with the
+ * oldest pins, because I/O usually ends them in order.
+ */
 static void recheck_pins(struct nm_pager *pager, unsigned long count)
 {
 	struct nm_frame *frame;
@@ -127,7 +232,7 @@ static void recheck_pins(struct nm_pager *pager, unsigned long count)
 	for (count = min(count, pager->frames.length[NM_PINNED]); count;
 	     count--) {
 		frame = list_first_entry(&pager->frames.lists[NM_PINNED],
-					 struct nm_frame, node.link);
+					 struct nm_frame, lru.link);
 		if (nm_frame_pinned(frame))
 			nm_frame_move(pager, frame, NM_PINNED);
 		else
@@ -136,73 +241,51 @@ static void recheck_pins(struct nm_pager *pager, unsigned long count)
 }
 
 /*
- * Makes up to a batch of the policy's choosing NM_MOVING, and leaves their
- * number in *@count. Returns how many it tried.
- */
-unsigned int nm_pick(struct nm_pager *pager, long wanted,
-		     struct nm_frame **frames, unsigned int *count)
-{
-	/*
-	 * A thread that is unmapping has references that look like pins, and
-	 * the window would stretch for them. Freezing finds the real pins.
-	 */
-	bool unmapping = rwsem_is_locked(&pager->frames.unmapping);
-	struct nm_tables tables;
-	struct nm_frame *frame;
-	struct nm_node *node;
-	unsigned int picked;
-
-	*count = 0;
-	wanted = clamp_t(long, wanted, 0, NM_BATCH);
-	recheck_pins(pager, 2 * wanted);
-	nm_tables_open(&tables, pager);
-	if (nm_replacer_needs_ageing(&pager->frames.policy))
-		nm_replacer_age(&pager->frames.policy, nm_was_used, &tables);
-	for (picked = 0; picked < wanted; picked++) {
-		node = nm_replacer_pick(&pager->frames.policy, nm_was_used,
-					&tables);
-		if (!node)
-			break;
-		frame = container_of(node, struct nm_frame, node);
-		frame->entrance = NM_PROBATION;
-		node->queue = NM_MOVING;
-		pager->frames.length[NM_MOVING]++;
-		if (!unmapping && nm_frame_pinned(frame))
-			nm_frame_move(pager, frame, NM_PINNED);
-		else
-			frames[(*count)++] = frame;
-	}
-	nm_tables_close(&tables);
-	return picked;
-}
-
-/*
- * Evicts up to a batch now. Nobody waits for a thread that has begun on some
- * frames, so those come first. Returns how many it tried.
+ * Evicts up to a batch of frames that the policy chooses. Returns how many it
+ * scanned, which includes those that turned out to be unevictable.
  */
 unsigned int nm_evict(struct nm_pager *pager, long wanted)
 {
-	struct list_head *leaving = &pager->frames.lists[NM_LEAVING];
-	struct nm_frame *frames[NM_BATCH];
-	unsigned int tried, count = 0;
+	struct nm_frame *frames[NM_BATCH], *frame;
+	unsigned int scanned, count = 0;
+	struct nm_page_tables tables;
+	struct nm_lru_item *item;
 
-	while (count < min_t(long, wanted, NM_BATCH) && !list_empty(leaving)) {
-		frames[count] = list_last_entry(leaving, struct nm_frame,
-						node.link);
-		nm_frame_move(pager, frames[count++], NM_MOVING);
+	wanted = clamp_t(long, wanted, 0, NM_BATCH);
+	recheck_pins(pager, 2 * wanted);
+	nm_page_tables_trylock(&tables, pager);
+	if (nm_replacer_needs_ageing(&pager->frames.policy))
+		nm_replacer_age(&pager->frames.policy, test_and_clear_young,
+				&tables);
+	for (scanned = 0; scanned < wanted; scanned++) {
+		item = nm_replacer_pick(&pager->frames.policy,
+					test_and_clear_young, &tables);
+		if (!item)
+			break;
+		frame = container_of(item, struct nm_frame, lru);
+		frame->target_queue = NM_PROBATION;
+		item->queue = NM_ISOLATED;
+		pager->frames.length[NM_ISOLATED]++;
+		if (nm_frame_pinned(frame))
+			nm_frame_move(pager, frame, NM_PINNED);
+		else
+			frames[count++] = frame;
 	}
-	tried = count ?: nm_pick(pager, wanted, frames, &count);
+	nm_page_tables_unlock(&tables);
 	if (count)
 		nm_evict_frames(pager, frames, count);
-	return tried;
+	return scanned;
 }
 
-/* The same for one node's pages, oldest first. The others go to the back. */
+/*
+ * Evicts the oldest frames of one NUMA node. The frames of other nodes that it
+ * passes go to the back of their queue.
+ */
 static unsigned int evict_from_node(struct nm_pager *pager, int node,
 				    long count)
 {
-	static const u8 order[] = { NM_PROBATION, NM_MAIN, NM_RECENT,
-				    NM_FRESH };
+	static const u8 order[] = { NM_PROBATION, NM_MAIN, NM_FAULTED,
+				    NM_READAHEAD };
 	struct nm_frame *frames[NM_BATCH], *frame;
 	struct list_head *queue;
 	unsigned int i, n = 0;
@@ -215,13 +298,13 @@ static unsigned int evict_from_node(struct nm_pager *pager, int node,
 			      NM_NODE_SEARCH);
 		for (; looks && n < count; looks--) {
 			frame = list_first_entry(queue, struct nm_frame,
-						 node.link);
+						 lru.link);
 			if (page_to_nid(frame->page) != node) {
 				list_rotate_left(queue);
 				continue;
 			}
-			frame->entrance = NM_PROBATION;
-			nm_frame_move(pager, frame, NM_MOVING);
+			frame->target_queue = NM_PROBATION;
+			nm_frame_move(pager, frame, NM_ISOLATED);
 			frames[n++] = frame;
 		}
 	}
@@ -230,73 +313,96 @@ static unsigned int evict_from_node(struct nm_pager *pager, int node,
 }
 
 /*
- * Memory is short, on @node or on NUMA_NO_NODE. Evicts up to a batch, and
- * shrinks the window by as much. Returns how many it tried.
+ * Memory is short, on @node or on NUMA_NO_NODE. This evicts up to a batch and
+ * lowers the window's ceiling by as much. Returns how many frames it scanned.
  */
-unsigned int nm_give_up(struct nm_pager *pager, int node, long count)
+unsigned int nm_shrink_window(struct nm_pager *pager, int node, long count)
 {
-	long staying = nm_staying(pager);
+	long evictable = nm_nr_evictable(pager);
 
 	lockdep_assert_held(&pager->lock);
 	nm_drop_spares(pager);
-	count = min3(count, staying - (long)NM_MIN_WINDOW, (long)NM_BATCH);
+	count = min3(count, evictable - (long)NM_MIN_WINDOW, (long)NM_BATCH);
 	if (count <= 0)
 		return 0;
 	if (node == NUMA_NO_NODE ||
-	    pager->shares[node].frames == pager->frames.resident)
+	    pager->nodes[node].frames == pager->frames.resident)
 		count = nm_evict(pager, count);
 	else
 		count = evict_from_node(pager, node, count);
-	nm_lower_ceiling(pager, staying, count);
+	nm_lower_ceiling(pager, evictable, count);
 	return count;
 }
 
 /*
- * Returns NULL if a fault may add a frame now, else a reference to a flight
- * whose end should make room.
+ * Makes room for one frame. Returns NULL if the caller may add the frame now.
+ * Otherwise it returns a reference to an I/O request, which the caller must
+ * wait for before it tries again.
  */
-struct nm_flight *nm_make_room(struct nm_pager *pager)
+struct nm_io *nm_evict_direct(struct nm_pager *pager)
 {
-	struct nm_flight *flight;
-	long coming;
+	struct nm_io *io;
+	long free_soon;
 
 	for (;;) {
-		if (nm_room(pager) > 0)
+		if (nm_nr_free(pager) > 0)
 			return NULL;
-		coming = nm_room(pager) + pager->frames.saving;
-		if (coming > 0 || pager->frames.saving >= NM_MAX_SAVING ||
-		    !nm_evict(pager, max(nm_high_water(pager), 1L) - coming))
+		free_soon = nm_nr_free_soon(pager);
+		if (free_soon > 0 ||
+		    pager->frames.nr_writeback >= NM_MAX_WRITEBACK ||
+		    !nm_evict(pager, max(nm_high_water(pager), 1L) - free_soon))
 			break;
 	}
-	if (pager->frames.saving)
+	if (pager->frames.nr_writeback)
 		return nm_oldest_write(pager);
-	flight = list_first_entry_or_null(&pager->io.flights, struct nm_flight,
-					  link);
-	/* If every frame is spoken for, the window stretches. */
-	return flight ? nm_flight_get(flight) : NULL;
+	io = list_first_entry_or_null(&pager->io.in_flight, struct nm_io, link);
+	/* If no frame can be evicted, the window grows beyond its limit. */
+	return io ? nm_io_get(io) : NULL;
 }
 
-/* Gives frames that could not leave another chance, now and then. */
-void nm_retry_stuck(struct nm_pager *pager)
+/* Each tick gives pinned and refused frames another chance to be evicted. */
+void nm_retry_unevictable(struct nm_pager *pager)
 {
 	struct storage_status store;
 	struct nm_frame *frame;
 	u64 count;
 
-	recheck_pins(pager, 16 * NM_MAX_SAVING);
+	recheck_pins(pager, 16 * NM_MAX_WRITEBACK);
 	if (!pager->frames.length[NM_REFUSED])
 		return;
 	nm_store_status(&store);
 	if (!nm_store_takes_writes(&store))
 		return;
-	/* A backend that does not report its room is probed with a few. */
-	count = store.free == STORAGE_UNLIMITED ? 4 * NM_MAX_SAVING :
+	/* A backend that does not report its free space is tried with a few. */
+	count = store.free == STORAGE_UNLIMITED ? 4 * NM_MAX_WRITEBACK :
 						  store.free;
-	count = min_t(u64, min_t(u64, count, 64 * NM_MAX_SAVING),
+	count = min_t(u64, min_t(u64, count, 64 * NM_MAX_WRITEBACK),
 		      pager->frames.length[NM_REFUSED]);
 	while (count--) {
 		frame = list_first_entry(&pager->frames.lists[NM_REFUSED],
-					 struct nm_frame, node.link);
+					 struct nm_frame, lru.link);
 		nm_frame_requeue(pager, frame);
 	}
+}
+
+/* Puts pages that are no longer new on probation, and evicts none. */
+void nm_age_queues(struct nm_pager *pager)
+{
+	if (nm_replacer_needs_ageing(&pager->frames.policy))
+		nm_evict(pager, 0);
+}
+
+/*
+ * The worker ages the policy's queues if that is due, and evicts a batch if the
+ * reserve is low. Returns true if it made progress.
+ */
+bool nm_evict_background(struct nm_pager *pager)
+{
+	long wanted = 0;
+
+	if (!nm_needs_eviction(pager))
+		return false;
+	if (nm_below_low_water(pager))
+		wanted = nm_high_water(pager) - nm_nr_free_soon(pager);
+	return nm_evict(pager, wanted) || !wanted;
 }

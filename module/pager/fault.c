@@ -1,242 +1,286 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * A page fault, in the order in which it happens. The common case is a page
- * that is in the store, and it goes round the loop of nm_pager_fault() twice:
+ * A page fault, in the order in which it happens. In the common case the page
+ * is in the store, and the fault goes round the loop of nm_pager_fault() twice:
  *
- *   1. It gets a page, makes a frame of it and sends the read. While that
- *      travels it reads ahead and evicts. Then it waits, and checks the reply.
- *   2. It lands the reply, finds the frame ready, and maps it.
+ *   1. It gets a free page, makes a frame of it and sends the read. While the
+ *      read is in flight, it reads ahead. Then it waits, and verifies the
+ *      reply.
+ *   2. It completes the read, finds the frame ready, and maps it.
  *
- * A page that is local or new is mapped in the first round.
+ * A page that is local, or was never written, is mapped in the first round. The
+ * rare cases follow the common one, and the ways of waiting come last.
  */
+#include <linux/workqueue.h> /* psi.h needs it */
 #include <linux/file.h>
 #include <linux/mm.h>
+#include <linux/psi.h>
+#include <linux/sched/signal.h>
+#include <linux/sched/stat.h>
 
-#include "evict.h"
-#include "fault.h"
-#include "readahead.h"
-#include "tend.h"
+#include "compat.h"
+#include "internal.h"
 
-/* Evicting this many takes less time than a round trip. */
-#define SHADOW_BATCH 32
+/* A killed thread still updates its robust futexes, but waits only so long. */
+#define EXIT_TIMEOUT (HZ / 4)
+/* A fault sleeps for this long before it drops its VMA's lock. */
+#define VMA_LOCK_TIMEOUT (HZ / 100 + 1)
 
-static enum nm_step attempt(struct nm_fault *fault);
-static enum nm_step advance(struct nm_fault *fault);
-static void begin(struct nm_fault *fault, bool is_local);
-static enum nm_step start_read(struct nm_fault *fault);
-static enum nm_step map(struct nm_fault *fault, struct nm_frame *frame);
-static void look_ahead(struct nm_fault *fault, enum nm_step step, bool due);
-static vm_fault_t finish(struct nm_fault *fault, vm_fault_t result);
+/* How far a fault has come, or what it needs before it can go on. */
+enum step {
+	MAPPED,
+	HAS_FRAME,
+	NEEDS_PAGE, /* The fault must allocate a page, outside the lock. */
+	NEEDS_IO, /* The fault must wait for fault->io. */
+	NEEDS_MEMORY, /* An allocation failed, so the fault must wait. */
+	FAILED
+};
+
+/* One call of the fault handler. */
+struct fault {
+	struct nm_pager *pager;
+	struct vm_fault *vmf;
+	pgoff_t index;
+	/* The thread's record outlives this call. It is NULL at first. */
+	struct nm_thread *thread;
+	struct page *spare; /* a free page, for the frame or for a copy */
+	struct nm_io *io; /* a reference to the I/O that it must wait for */
+	/* A reference to its own read, once that is answered and verified. */
+	struct nm_io *answered_io;
+	/* This keeps the module loaded after the fault has dropped its lock. */
+	struct file *file;
+	/* How long an exiting thread has waited for memory. */
+	unsigned int nomem_jiffies;
+};
+
+static enum step try_fault(struct fault *fault);
+static enum step try_fault_locked(struct fault *fault);
+static void begin_fault(struct fault *fault, bool is_local);
+static enum step start_read(struct fault *fault);
+static enum step map_frame(struct fault *fault, struct nm_frame *frame);
+static void read_ahead_and_kick(struct fault *fault, enum step step,
+				bool needs_eviction);
+static vm_fault_t end_fault(struct fault *fault, vm_fault_t result);
+static enum step log_sigbus(struct fault *fault, int error);
+static bool read_error_is_final(struct fault *fault);
+static bool is_hole_in_core(void *entry);
+static enum step direct_reclaim(struct fault *fault);
+static vm_fault_t fault_wait(struct fault *fault);
 
 vm_fault_t nm_pager_fault(struct nm_pager *pager, struct vm_fault *vmf)
 {
-	struct nm_fault fault = { .pager = pager,
-				  .vmf = vmf,
-				  .index = vmf->pgoff };
-	struct mem_cgroup *outer = nm_charge_begin(pager);
+	struct fault fault = { .pager = pager,
+			       .vmf = vmf,
+			       .index = vmf->pgoff };
+	struct mem_cgroup *old_memcg = nm_charge_begin(pager);
 	vm_fault_t result = 0;
-	enum nm_step step;
+	enum step step;
 
 	while (!result) {
-		step = attempt(&fault);
-		if (step == NM_MAPPED)
+		step = try_fault(&fault);
+		if (step == MAPPED)
 			result = VM_FAULT_NOPAGE;
-		else if (step == NM_FAILED)
+		else if (step == FAILED)
 			result = VM_FAULT_SIGBUS;
 		else
-			result = nm_fault_wait(&fault);
+			result = fault_wait(&fault);
 	}
-	result |= finish(&fault, result);
-	nm_charge_end(outer);
+	result |= end_fault(&fault, result);
+	nm_charge_end(old_memcg);
 	if (fault.file)
 		fput(fault.file);
 	return result;
 }
 
 /*
- * Bookkeeping and page tables are allocated under pager->lock, which never
- * waits for memory and so ignores every limit. A program whose faults only
- * reuse its evicted pages could pile them up without end. So now and then a
- * fault allocates a page that it may not need, and that waits for them too.
+ * Bookkeeping and page tables are allocated under pager->lock, where
+ * allocations ignore every memory limit. A program whose faults only reuse its
+ * evicted pages could pile them up without end. So now and then a fault
+ * allocates a page that it may not need, which throttles it until its cgroup is
+ * below the limit.
  */
-static bool should_allocate(struct nm_fault *fault)
+static bool should_allocate(struct fault *fault)
 {
 	struct nm_pager *pager = fault->pager;
 
-	if (fault->spare || fault->arrived)
+	if (fault->spare || fault->answered_io)
 		return false;
-	return READ_ONCE(pager->frames.unpaid) >= NM_BATCH ||
+	return READ_ONCE(pager->frames.unthrottled) >= NM_BATCH ||
 	       (!READ_ONCE(pager->frames.spare_count) &&
 		!nm_frame_at(pager, fault->index));
 }
 
-/* One round: until the page is mapped, cannot be, or has to be waited for. */
-static enum nm_step attempt(struct nm_fault *fault)
+/* Does one round, which ends when the fault is over or has to wait. */
+static enum step try_fault(struct fault *fault)
 {
 	struct nm_pager *pager = fault->pager;
-	bool due, needs_page = should_allocate(fault);
-	enum nm_step step;
+	bool needs_eviction, needs_page = should_allocate(fault);
+	enum step step;
 
 	do {
 		/* This may wait for memory, so it comes before the lock. */
 		if (needs_page)
 			fault->spare = nm_page_alloc(false);
 		if (unlikely(needs_page && !fault->spare)) {
-			step = nm_fault_make_memory(fault);
-			if (step != NM_NEEDS_PAGE)
+			step = direct_reclaim(fault);
+			if (step != NEEDS_PAGE)
 				return step;
 		}
 		nm_lock(pager);
 		if (needs_page && fault->spare)
-			WRITE_ONCE(pager->frames.unpaid, 0);
-		step = advance(fault);
-		due = nm_needs_tending(pager);
-		if (step == NM_NEEDS_FLIGHT && !fault->faulter->waiting_since &&
-		    !READ_ONCE(fault->flight->answered.done))
-			fault->faulter->waiting_since = ktime_get_ns();
-		nm_unlock(pager); /* the read leaves here */
+			WRITE_ONCE(pager->frames.unthrottled, 0);
+		step = try_fault_locked(fault);
+		needs_eviction = nm_needs_eviction(pager);
+		if (step == NEEDS_IO && !fault->thread->waiting_since &&
+		    !READ_ONCE(fault->io->answered.done))
+			fault->thread->waiting_since = ktime_get_ns();
+		nm_unlock(pager); /* This submits the read. */
 		needs_page = !fault->spare;
-	} while (step == NM_NEEDS_PAGE);
+	} while (step == NEEDS_PAGE);
 
-	if (step == NM_MAPPED || step == NM_NEEDS_FLIGHT)
-		look_ahead(fault, step, due);
+	if (step == MAPPED || step == NEEDS_IO)
+		read_ahead_and_kick(fault, step, needs_eviction);
 	return step;
 }
 
-/* Goes as far as it can under pager->lock. */
-static enum nm_step advance(struct nm_fault *fault)
+/* Takes the fault as far as it can go under pager->lock. */
+static enum step try_fault_locked(struct fault *fault)
 {
 	struct nm_pager *pager = fault->pager;
 	struct nm_frame *frame;
-	enum nm_step step;
+	enum step step;
 	void *entry;
 
-	if (fault->arrived) {
-		nm_flight_unload(fault->arrived);
-		nm_flight_put(fault->arrived);
-		fault->arrived = NULL;
+	if (fault->answered_io) {
+		nm_io_complete_locked(fault->answered_io);
+		nm_io_put(fault->answered_io);
+		fault->answered_io = NULL;
 	}
 	entry = xa_load(&pager->pages, fault->index);
 	frame = nm_as_frame(entry);
-	if (unlikely(pager->doomed))
-		return NM_FAILED;
-	fault->faulter = fault->faulter ?: nm_faulter_enter(pager);
-	if (unlikely(!fault->faulter))
-		return NM_NEEDS_MEMORY;
-	if (unlikely(current->flags & PF_DUMPCORE) &&
-	    nm_fault_is_hole_in_core(entry))
-		return NM_FAILED;
+	if (unlikely(pager->oom_reaping))
+		return FAILED;
+	fault->thread = fault->thread ?: nm_thread_enter(pager);
+	if (unlikely(!fault->thread))
+		return NEEDS_MEMORY;
+	if (unlikely(current->flags & PF_DUMPCORE) && is_hole_in_core(entry))
+		return FAILED;
 
-	if (!fault->faulter->retrying || fault->faulter->index != fault->index)
-		begin(fault, frame);
+	if (!fault->thread->retrying || fault->thread->index != fault->index)
+		begin_fault(fault, frame);
 	if (!frame) {
 		step = start_read(fault);
-		if (step != NM_HAS_FRAME)
+		if (step != HAS_FRAME)
 			return step;
 		frame = nm_frame_at(pager, fault->index);
 	}
-	nm_faulter_hold(pager, fault->faulter, frame);
+	nm_thread_hold(pager, fault->thread, frame);
 	if (frame->state != NM_LOADING)
-		return map(fault, frame);
-	fault->flight = nm_flight_get(frame->flight);
-	return NM_NEEDS_FLIGHT;
+		return map_frame(fault, frame);
+	fault->io = nm_io_get(frame->io);
+	return NEEDS_IO;
 }
 
-/* The first round of a new fault: the policies get to see it. */
-static void begin(struct nm_fault *fault, bool is_local)
+/* Shows a new fault to the policies, once, in its first round. */
+static void begin_fault(struct fault *fault, bool is_local)
 {
-	struct nm_faulter *faulter = fault->faulter;
+	struct nm_thread *thread = fault->thread;
 
-	faulter->index = fault->index;
-	faulter->retrying = true;
-	faulter->error = 0;
-	faulter->attempts = 0;
-	faulter->waiting_since = 0;
+	thread->index = fault->index;
+	thread->retrying = true;
+	thread->error = 0;
+	thread->attempts = 0;
+	thread->waiting_since = 0;
 	if (!is_local) {
-		nm_faulter_miss(fault->pager, faulter);
+		nm_thread_miss(fault->pager, thread);
 		nm_adjust_reserve(fault->pager, -1);
 	}
-	nm_plan_ahead(fault->pager, faulter, is_local);
+	nm_plan_ahead(fault->pager, thread, is_local);
 }
 
-/* Gives the page a frame. A page that was never stored needs no read. */
-static enum nm_step start_read(struct nm_fault *fault)
+/* Gives the page a frame, and starts to read it if it is in the store. */
+static enum step start_read(struct fault *fault)
 {
 	struct page *page;
 
-	if (unlikely(fault->faulter->error) && nm_fault_gives_up(fault))
-		return NM_FAILED;
-	fault->flight = nm_make_room(fault->pager);
-	if (fault->flight)
-		return NM_NEEDS_FLIGHT;
+	if (unlikely(fault->thread->error) && read_error_is_final(fault))
+		return FAILED;
+	fault->io = nm_evict_direct(fault->pager);
+	if (fault->io)
+		return NEEDS_IO;
 	page = fault->spare ?: nm_page_reuse(fault->pager);
 	if (!page)
-		return NM_NEEDS_PAGE;
+		return NEEDS_PAGE;
 	fault->spare = NULL;
-	if (nm_frame_bring(fault->pager, fault->index, page, true))
-		return NM_NEEDS_MEMORY;
-	return NM_HAS_FRAME;
+	if (nm_page_in(fault->pager, fault->index, page, true))
+		return NEEDS_MEMORY;
+	return HAS_FRAME;
 }
 
-static enum nm_step map(struct nm_fault *fault, struct nm_frame *frame)
+/* Maps a frame that has its contents. Another thread may have been first. */
+static enum step map_frame(struct fault *fault, struct nm_frame *frame)
 {
 	int error;
 
 	if (!nm_frame_thaw(fault->pager, frame, &fault->spare))
-		return NM_NEEDS_PAGE;
+		return NEEDS_PAGE;
 	error = vm_insert_page(fault->vmf->vma, fault->vmf->address,
 			       frame->page);
 	if (likely(!error || error == -EBUSY))
-		return NM_MAPPED;
-	return error == -ENOMEM ? NM_NEEDS_MEMORY :
-				  nm_fault_refuse(fault, error);
+		return MAPPED;
+	return error == -ENOMEM ? NEEDS_MEMORY : log_sigbus(fault, error);
 }
 
-/* The page that is needed now is mapped or on its way; the next ones follow. */
-static void look_ahead(struct nm_fault *fault, enum nm_step step, bool due)
+/*
+ * The faulting page is mapped or is being read. This reads the pages that are
+ * expected next, and kicks the worker if the reserve is low.
+ */
+static void read_ahead_and_kick(struct fault *fault, enum step step,
+				bool needs_eviction)
 {
-	struct nm_faulter *faulter = fault->faulter;
+	struct nm_thread *thread = fault->thread;
 	struct nm_pager *pager = fault->pager;
 
-	if (faulter->plan.count) {
-		nm_fetch_ahead(pager, faulter, fault->vmf->vma);
-		due = true;
+	if (thread->plan.count) {
+		nm_fetch_ahead(pager, thread, fault->vmf->vma);
+		needs_eviction = true;
 	}
-	if (step == NM_MAPPED && faulter->plan.map)
-		nm_map_ahead(pager, faulter, fault->vmf->vma);
-	if (!due)
+	if (step == MAPPED && thread->plan.map)
+		nm_map_ahead(pager, thread, fault->vmf->vma);
+	if (!needs_eviction)
 		return;
 
-	/* Time that would be spent waiting is free, and needs no other CPU. */
+	/* Ageing is quick, and seldom worth waking the worker for. */
 	nm_lock(pager);
-	if (step == NM_NEEDS_FLIGHT || !faulter->plan.map)
-		nm_tend_window(pager, step == NM_MAPPED ? 0 : SHADOW_BATCH);
-	if (nm_needs_tending(pager))
+	if (step == NEEDS_IO || !thread->plan.map)
+		nm_age_queues(pager);
+	if (nm_needs_eviction(pager))
 		nm_kick(pager);
 	nm_unlock(pager);
 }
 
 /*
- * With VM_FAULT_RETRY the fault is not over, and is counted by a later call.
- * Returns VM_FAULT_MAJOR if it is over and has waited for the store.
+ * Counts the fault, unless the result is VM_FAULT_RETRY, which leaves that to a
+ * later call. Returns VM_FAULT_MAJOR if the fault is over and has waited for
+ * the store.
  */
-static vm_fault_t finish(struct nm_fault *fault, vm_fault_t result)
+static vm_fault_t end_fault(struct fault *fault, vm_fault_t result)
 {
 	u32 flags = result == VM_FAULT_NOPAGE ? 0 : NETMALLOC_FAULT_FAILED;
-	struct nm_faulter *faulter = fault->faulter;
+	struct nm_thread *thread = fault->thread;
 	u64 since = 0;
 
-	if (faulter && result != VM_FAULT_RETRY) {
-		since = faulter->waiting_since;
+	if (thread && result != VM_FAULT_RETRY) {
+		since = thread->waiting_since;
 		if (fault->vmf->flags & FAULT_FLAG_WRITE)
 			flags |= NETMALLOC_FAULT_WRITE;
 		nm_count_fault(fault->pager->counters, fault->vmf->address,
 			       since ? ktime_get_ns() - since : 0, flags);
-		faulter->waiting_since = 0;
-		faulter->retrying = false;
+		thread->waiting_since = 0;
+		thread->retrying = false;
 	}
-	if (faulter)
-		nm_faulter_leave(faulter);
+	if (thread)
+		nm_thread_leave(thread);
 	if (fault->spare)
 		put_page(fault->spare);
 	if (!since)
@@ -244,4 +288,247 @@ static vm_fault_t finish(struct nm_fault *fault, vm_fault_t result)
 	nm_sizing_waited(fault->pager, since);
 	count_vm_event(PGMAJFAULT);
 	return VM_FAULT_MAJOR;
+}
+
+/* The rare cases of a fault: failed reads, core dumps, and lack of memory. */
+
+static enum step log_sigbus(struct fault *fault, int error)
+{
+	pr_err_ratelimited("%*pE[%d]: bus error at %#lx: %s (%pe)\n",
+			   (int)strnlen(current->comm, TASK_COMM_LEN),
+			   current->comm, task_pid_nr(current),
+			   fault->vmf->address, nm_store_why(error),
+			   ERR_PTR(error));
+	nm_count(fault->pager->counters, NM_failed_faults, 1);
+	return FAILED;
+}
+
+/* The thread's latest read has failed. Returns false if it may try again. */
+static bool read_error_is_final(struct fault *fault)
+{
+	int error = fault->thread->error;
+
+	fault->thread->error = 0;
+	if (error == -ENOMEM ||
+	    (error == -EBADMSG && ++fault->thread->attempts < NM_MAX_ATTEMPTS))
+		return false;
+	log_sigbus(fault, error);
+	return true;
+}
+
+/*
+ * A core file gets a hole for a page that was never written, and for a stored
+ * page while the store is down.
+ */
+static bool is_hole_in_core(void *entry)
+{
+	struct storage_status store;
+
+	nm_store_status(&store);
+	return !entry || (nm_is_stored(entry) && store.state == STORAGE_DOWN);
+}
+
+/*
+ * A page could not be allocated. The fault shrinks its own window first, and
+ * allows the OOM killer only when the window has nothing left to give.
+ */
+static enum step direct_reclaim(struct fault *fault)
+{
+	struct nm_pager *pager = fault->pager;
+	bool shrunk = false;
+
+	nm_lock(pager);
+	if (!pager->frames.nr_writeback)
+		shrunk = nm_shrink_window(pager, NUMA_NO_NODE,
+					  pager->frames.resident / 32 + 1);
+	fault->io = nm_oldest_write(pager);
+	nm_unlock(pager);
+	if (fault->io)
+		return NEEDS_IO;
+	if (!shrunk)
+		fault->spare = nm_page_alloc(true);
+	return shrunk || fault->spare ? NEEDS_PAGE : NEEDS_MEMORY;
+}
+
+/* Spins until the answer comes, for as long as that is better than sleeping. */
+static void poll_io(struct nm_io *io)
+{
+	struct nm_pager *pager = io->pager;
+	u64 deadline = nm_pace_spin_until(&pager->io.poll_stats,
+					READ_ONCE(pager->threads.active));
+
+	while (!READ_ONCE(io->answered.done) && single_task_running() &&
+	       !need_resched() && !mmap_lock_is_contended(pager->mm) &&
+	       ktime_get_ns() < deadline)
+		cpu_relax();
+}
+
+static bool is_exiting(void)
+{
+	return (current->flags & PF_EXITING) &&
+	       (current->signal->flags & SIGNAL_GROUP_EXIT);
+}
+
+/*
+ * Returns true if the answer came. If @restartable, any signal ends the wait.
+ * The thread then goes back to user space, where it can be stopped or frozen,
+ * and faults again afterwards.
+ */
+static bool sleep_on_io(struct nm_io *io, bool restartable)
+{
+	struct completion *answered = &io->answered;
+
+	if (restartable)
+		return !wait_for_completion_interruptible(answered);
+	return wait_for_completion_killable_timeout(
+		       answered,
+		       is_exiting() ? EXIT_TIMEOUT : MAX_SCHEDULE_TIMEOUT) > 0;
+}
+
+static bool is_read_of(const struct nm_io *io, pgoff_t index)
+{
+	u32 n;
+
+	for (n = 0; n < io->transfer.request.count; n++)
+		if (io->transfer.labels[n] == index)
+			return io->transfer.request.op == STORAGE_LOAD;
+	return false;
+}
+
+/*
+ * Waits for as long as the fault may keep its lock. Returns true if answered.
+ */
+static bool wait_briefly(struct fault *fault)
+{
+	struct nm_io *io = fault->io;
+
+	if (io->transfer.request.urgent)
+		poll_io(io);
+	if (completion_done(&io->answered))
+		return true;
+	if (!(fault->vmf->flags & FAULT_FLAG_VMA_LOCK) ||
+	    wait_for_completion_interruptible_timeout(&io->answered,
+						      VMA_LOCK_TIMEOUT) <= 0)
+		return false;
+	nm_io_sample_wake_up(io);
+	return true;
+}
+
+/*
+ * Verifies the I/O that the fault has waited for. If that is the fault's own
+ * read and the fault @continues in this call, the next round completes it, and
+ * so takes pager->lock only once.
+ */
+static void complete_io(struct fault *fault, bool continues)
+{
+	struct nm_io *io = fault->io;
+	struct storage_request *request = &io->transfer.request;
+	struct nm_thread *thread = fault->thread;
+	bool own = is_read_of(io, fault->index);
+	int error = nm_io_verify(io);
+
+	/* A read of several pages may have failed because of another page. */
+	if (error && own && thread && thread->index == fault->index &&
+	    ((request->urgent && request->count == 1) || error == -ETIMEDOUT))
+		thread->error = error;
+	if (own && continues)
+		fault->answered_io = nm_io_get(io);
+	else
+		nm_io_complete(io);
+}
+
+/* Returns false if the wait was cut short, or has gone on for too long. */
+static bool wait_for_memory(struct fault *fault)
+{
+	schedule_timeout_killable(1);
+	fault->nomem_jiffies += !!(current->flags & PF_EXITING);
+	return !fatal_signal_pending(current) &&
+	       fault->nomem_jiffies < EXIT_TIMEOUT;
+}
+
+/*
+ * Waits for the fault's I/O, or else for memory. On entry *@unlock says whether
+ * the fault's lock may be dropped, and on return whether it was. Returns false
+ * if the wait was cut short.
+ */
+static bool do_wait(struct fault *fault, bool *unlock)
+{
+	const unsigned int user_flags = FAULT_FLAG_USER |
+					FAULT_FLAG_INTERRUPTIBLE;
+	unsigned int flags = fault->vmf->flags;
+
+	if (fault->io && wait_briefly(fault)) {
+		*unlock = false;
+		return true;
+	}
+	if (fault->io ? is_exiting() && !fault->thread :
+			current->flags & PF_EXITING)
+		*unlock = false;
+	if (*unlock) {
+		fault->file = get_file(fault->vmf->vma->vm_file);
+		release_fault_lock(fault->vmf);
+	}
+	if (!fault->io)
+		return wait_for_memory(fault);
+	if (!sleep_on_io(fault->io,
+			 *unlock && (flags & user_flags) == user_flags))
+		return false;
+	nm_io_sample_wake_up(fault->io);
+	return true;
+}
+
+/* Counts the wait in the kernel's pressure stall information (PSI). */
+static bool wait_as_memstall(struct fault *fault, bool *unlock)
+{
+	unsigned long pflags;
+	bool waited;
+
+	psi_memstall_enter(&pflags);
+	waited = do_wait(fault, unlock);
+	psi_memstall_leave(&pflags);
+	return waited;
+}
+
+/*
+ * Waits for I/O or for memory. Returns 0 if the fault may go on in this call.
+ *
+ * The fault's lock is mmap_lock or its VMA's lock. After VM_FAULT_RETRY, that
+ * lock is gone and the kernel calls the fault handler again, under mmap_lock.
+ * The thread's record carries the fault from one call to the next. The first
+ * row that applies says what happens:
+ *
+ *   The fault                          Its wait              Its result
+ *   ---------------------------------  --------------------  ----------------
+ *   is exiting, and timed out before   none                  SIGBUS
+ *   has FAULT_FLAG_RETRY_NOWAIT        none; keeps its lock  RETRY
+ *   is answered while it spins         keeps its lock        goes on
+ *   has the VMA's lock, and is         keeps its lock        goes on
+ *     answered within 10 ms
+ *   has FAULT_FLAG_ALLOW_RETRY         drops its lock        RETRY
+ *   is any other                       keeps its lock        goes on, or
+ *                                                            SIGBUS if killed
+ *
+ * An exiting thread also keeps its lock while it waits for memory, or if it has
+ * no record, because a later call could not tell how long it had waited.
+ */
+static vm_fault_t fault_wait(struct fault *fault)
+{
+	unsigned int flags = fault->vmf->flags;
+	bool unlock = flags & FAULT_FLAG_ALLOW_RETRY, waited = false;
+
+	if (fault->thread && fault->thread->timed_out && is_exiting())
+		unlock = false;
+	else if (!unlock || !(flags & FAULT_FLAG_RETRY_NOWAIT))
+		waited = wait_as_memstall(fault, &unlock);
+	if (fault->io && waited)
+		complete_io(fault, !unlock);
+	if (fault->io)
+		nm_io_put(fault->io);
+	fault->io = NULL;
+	if (waited && !unlock)
+		return 0;
+	/* This call has dropped its lock, so the next one returns SIGBUS. */
+	if (!waited && is_exiting() && fault->thread)
+		fault->thread->timed_out = true;
+	return unlock ? VM_FAULT_RETRY : VM_FAULT_SIGBUS;
 }

@@ -1,13 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Local pages. Callers hold pager->lock, except to allocate a page. */
+/*
+ * Frames, from their allocation until they are freed or discarded. frame.h
+ * describes their states. Callers hold pager->lock, except to allocate a page
+ * and where noted.
+ */
 #include <linux/highmem.h>
 #include <linux/pagemap.h>
 
-#include "state.h"
+#include "internal.h"
 
 #define MAX_SPARES (4UL * NM_BATCH)
-/* In page->private: it has old contents, even where the kernel clears pages. */
-#define USED 1
+/*
+ * This value in page->private marks a spare page. Such a page has old contents,
+ * even on a kernel that clears the pages that it allocates.
+ */
+#define RECYCLED 1
+/* One call unmaps two frames if they are fewer than so many pages apart. */
 #define MAX_GAP 16
 
 static struct kmem_cache *frame_cache;
@@ -25,14 +33,18 @@ void nm_frames_exit(void)
 	kmem_cache_destroy(frame_cache);
 }
 
-/* Only if the caller must @insist may this end in the OOM killer. */
-struct page *nm_page_alloc(bool insist)
+/* Allocates a page for a frame. Only with @may_oom can this kill a process. */
+struct page *nm_page_alloc(bool may_oom)
 {
-	return alloc_page(NM_GFP_PAGE | (insist ? 0 : __GFP_NORETRY));
+	return alloc_page(NM_GFP_PAGE | (may_oom ? 0 : __GFP_NORETRY));
 }
 
-/* Allocations under the lock do not reclaim, so make one here that does. */
-bool nm_pay_ahead(void)
+/*
+ * Waits until the caller's cgroup is below its memory limit, and returns false
+ * if it cannot get there. Allocations under pager->lock never reclaim, so this
+ * makes one outside the lock that does.
+ */
+bool nm_memcg_throttle(void)
 {
 	struct page *page = nm_page_alloc(true);
 
@@ -41,17 +53,20 @@ bool nm_pay_ahead(void)
 	return page;
 }
 
-/* An evicted page is charged already, and a read need not clear it. */
+/*
+ * Keeps an evicted page as a spare, if faults are likely to need it. A spare is
+ * charged to the cgroup already, and need not be cleared before a read.
+ */
 static void recycle(struct nm_pager *pager, struct page *page)
 {
-	if (page_count(page) > 1 || !pager->faulters.busy ||
+	if (page_count(page) > 1 || !pager->threads.active ||
 	    pager->window.ceiling != NM_MAX_WINDOW ||
 	    pager->frames.spare_count >= MAX_SPARES ||
-	    (long)pager->frames.spare_count >= nm_room(pager)) {
+	    (long)pager->frames.spare_count >= nm_nr_free(pager)) {
 		put_page(page);
 		return;
 	}
-	set_page_private(page, USED);
+	set_page_private(page, RECYCLED);
 	list_add(&page->lru, &pager->frames.spares);
 	pager->frames.spare_count++;
 }
@@ -77,42 +92,44 @@ void nm_drop_spares(struct nm_pager *pager)
 
 static void unlink_frame(struct nm_pager *pager, struct nm_frame *frame)
 {
-	if (frame->node.queue < NM_QUEUES) {
-		nm_replacer_remove(&pager->frames.policy, &frame->node);
+	if (frame->lru.queue < NM_QUEUES) {
+		nm_replacer_remove(&pager->frames.policy, &frame->lru);
 		return;
 	}
-	if (frame->node.queue != NM_MOVING)
-		list_del(&frame->node.link);
-	pager->frames.length[frame->node.queue]--;
+	if (frame->lru.queue != NM_ISOLATED)
+		list_del(&frame->lru.link);
+	pager->frames.length[frame->lru.queue]--;
 }
 
-/* For NM_HELD, the caller then links the frame to its faulter. */
+/* Moves a frame to a list. For NM_HELD, the caller links it to the thread. */
 void nm_frame_move(struct nm_pager *pager, struct nm_frame *frame,
-		   enum nm_place place)
+		   enum nm_list list)
 {
 	unlink_frame(pager, frame);
-	frame->node.queue = place;
-	pager->frames.length[place]++;
-	if (place != NM_MOVING && place != NM_HELD)
-		list_add_tail(&frame->node.link, &pager->frames.lists[place]);
-	if (place >= NM_PINNED)
+	frame->lru.queue = list;
+	pager->frames.length[list]++;
+	if (list != NM_ISOLATED && list != NM_HELD)
+		list_add_tail(&frame->lru.link, &pager->frames.lists[list]);
+	if (list >= NM_PINNED)
 		nm_arm_tick(pager);
 }
 
-/* Gives the frame to the policy, as soon as no flight is using it. */
+/* Gives a frame back to the policy, at once or when its I/O is completed. */
 void nm_frame_requeue(struct nm_pager *pager, struct nm_frame *frame)
 {
-	if (frame->flight) {
-		nm_frame_move(pager, frame, NM_MOVING);
+	if (frame->io) {
+		nm_frame_move(pager, frame, NM_ISOLATED);
 		return;
 	}
 	unlink_frame(pager, frame);
-	nm_replacer_add(&pager->frames.policy, &frame->node, frame->entrance);
+	nm_replacer_add(&pager->frames.policy, &frame->lru,
+			frame->target_queue);
 }
 
 /*
- * Makes a READY, frozen frame, on no list, in place of the page's entry; a hold
- * that the entry had is now the frame's. Takes over @page unless it fails.
+ * Makes a frame that is READY, frozen and on no list. The frame replaces the
+ * page's entry, and takes over that entry's reference to a slot. It also takes
+ * over @page, unless this fails and returns NULL.
  */
 struct nm_frame *nm_frame_new(struct nm_pager *pager, pgoff_t index,
 			      struct page *page)
@@ -122,15 +139,15 @@ struct nm_frame *nm_frame_new(struct nm_pager *pager, pgoff_t index,
 	void *old;
 
 	lockdep_assert_held(&pager->lock);
-	/* Zeros must not take the place of the pages that it has dropped. */
-	if (pager->doomed)
+	/* A page that was reaped must not come back as zeros. */
+	if (pager->oom_reaping)
 		return NULL;
 	frame = kmem_cache_alloc(frame_cache, gfp);
 	if (!frame)
 		return NULL;
-	WRITE_ONCE(pager->frames.unpaid, pager->frames.unpaid + 1);
-	*frame = (struct nm_frame){ .node.index = index,
-				    .node.queue = NM_MOVING,
+	WRITE_ONCE(pager->frames.unthrottled, pager->frames.unthrottled + 1);
+	*frame = (struct nm_frame){ .lru.index = index,
+				    .lru.queue = NM_ISOLATED,
 				    .page = page,
 				    .state = NM_READY,
 				    .frozen = true };
@@ -140,49 +157,49 @@ struct nm_frame *nm_frame_new(struct nm_pager *pager, pgoff_t index,
 		kmem_cache_free(frame_cache, frame);
 		return NULL;
 	}
-	frame->copy = old;
+	frame->slot = old;
 	if (nm_is_stored(old))
 		nm_count(pager->counters, NM_stored, -1);
-	pager->frames.length[NM_MOVING]++;
-	pager->shares[page_to_nid(page)].frames++;
+	pager->frames.length[NM_ISOLATED]++;
+	pager->nodes[page_to_nid(page)].frames++;
 	nm_count(pager->counters, NM_resident, 1);
 	nm_count_peak(pager->counters, ++pager->frames.resident);
 	return frame;
 }
 
-/* Gives a new frame the contents of a page that the store does not have. */
+/* Fills a new frame with its slot's fill word, or with zeros if it has none. */
 void nm_frame_fill(struct nm_frame *frame)
 {
-	if (frame->copy)
-		memset64(page_address(frame->page), frame->copy->seal.sum,
+	if (frame->slot)
+		memset64(page_address(frame->page), frame->slot->seal.sum,
 			 PAGE_SIZE / sizeof(u64));
-	else if (page_private(frame->page) == USED ||
+	else if (page_private(frame->page) == RECYCLED ||
 		 !want_init_on_alloc(GFP_HIGHUSER))
 		clear_highpage(frame->page);
 }
 
 /*
- * Frees a frame whose page is not mapped. If the page is to @keep its contents,
- * frame->copy has them and becomes its entry; else it will read as zero.
+ * Frees a frame whose page is not mapped. With @keep, frame->slot has the
+ * page's contents and becomes its entry. Otherwise the page will read as zero.
  */
 void nm_frame_free(struct nm_pager *pager, struct nm_frame *frame, bool keep)
 {
-	pgoff_t index = frame->node.index;
+	pgoff_t index = frame->lru.index;
 
 	lockdep_assert_held(&pager->lock);
 	/* This replaces an entry, so it allocates nothing. */
-	xa_store(&pager->pages, index, keep ? frame->copy : NULL, 0);
-	if (!keep && frame->copy)
-		nm_slot_put(frame->copy);
-	else if (nm_is_stored(frame->copy))
+	xa_store(&pager->pages, index, keep ? frame->slot : NULL, 0);
+	if (!keep && frame->slot)
+		nm_slot_put(frame->slot);
+	else if (nm_is_stored(frame->slot))
 		nm_count(pager->counters, NM_stored, 1);
 
-	if (frame->guessed)
+	if (frame->prefetched)
 		nm_count(pager->counters, NM_prefetch_wasted, 1);
-	if (frame->state == NM_SAVING)
-		pager->frames.saving--;
+	if (frame->state == NM_WRITEBACK)
+		pager->frames.nr_writeback--;
 	unlink_frame(pager, frame);
-	pager->shares[page_to_nid(frame->page)].frames--;
+	pager->nodes[page_to_nid(frame->page)].frames--;
 	pager->frames.resident--;
 	nm_count(pager->counters, NM_resident, -1);
 
@@ -200,94 +217,83 @@ void nm_frame_free(struct nm_pager *pager, struct nm_frame *frame, bool keep)
 }
 
 /*
- * Moves each PTE's dirty bit to its page. Relatives lose their PTEs too, so a
- * mapping can vanish at any time, and this needs no lock.
+ * Unmaps a range, which moves each PTE's dirty bit to its page. Parents and
+ * children map the same file, and lose their PTEs too. A mapping can therefore
+ * vanish at any time, and the caller needs no lock.
  */
 void nm_unmap(struct nm_pager *pager, pgoff_t start, pgoff_t end)
 {
 	unmap_mapping_pages(pager->mapping, start, end - start, false);
 }
 
-/*
- * Finds the range that unmaps the first of some frames, which are in order.
- * Each costs a TLB flush, so it bridges gaps that have nothing mapped. Returns
- * how many frames it covers; it is empty if none of those is mapped.
- */
-unsigned int nm_next_run(struct nm_pager *pager, struct nm_frame **frames,
-			 unsigned int count, struct nm_run *run)
+static bool can_bridge(struct nm_pager *pager, pgoff_t start, pgoff_t end)
 {
-	pgoff_t index, next;
-	unsigned int i;
-
-	*run = (struct nm_run){};
-	for (i = 0; i < count; i++) {
-		if (!nm_frame_mapped(frames[i]) || frames[i]->frozen)
-			continue;
-		index = frames[i]->node.index;
-		if (!run->end)
-			*run = (struct nm_run){ index, index };
-		if (index - run->end >= MAX_GAP)
-			break;
-		for (next = run->end; next < index; next++)
-			if (nm_frame_at(pager, next))
-				return i;
-		run->end = index + 1;
-	}
-	return i;
+	if (end - start >= MAX_GAP)
+		return false;
+	for (; start < end; start++)
+		if (nm_frame_at(pager, start))
+			return false;
+	return true;
 }
 
+/*
+ * Unmaps @frames, which are sorted by index. Each call of nm_unmap() costs a
+ * TLB flush, so one call also covers short gaps that have no frames.
+ */
 void nm_unmap_frames(struct nm_pager *pager, struct nm_frame **frames,
 		     unsigned int count)
 {
-	unsigned int done = 0;
-	struct nm_run run;
+	pgoff_t index, start = 0, end = 0;
+	unsigned int i;
 
-	while (done < count) {
-		done += nm_next_run(pager, frames + done, count - done, &run);
-		if (run.end)
-			nm_unmap(pager, run.start, run.end);
+	for (i = 0; i < count; i++) {
+		if (!nm_frame_mapped(frames[i]) || frames[i]->frozen)
+			continue;
+		index = frames[i]->lru.index;
+		if (end && !can_bridge(pager, end, index)) {
+			nm_unmap(pager, start, end);
+			end = 0;
+		}
+		if (!end)
+			start = index;
+		end = index + 1;
 	}
+	if (end)
+		nm_unmap(pager, start, end);
 }
 
 /* Copies a frozen frame's contents to @page, which it takes over. */
-void nm_frame_swap_page(struct nm_pager *pager, struct nm_frame *frame,
-			struct page *page)
+void nm_frame_replace_page(struct nm_pager *pager, struct nm_frame *frame,
+			   struct page *page)
 {
 	copy_highpage(page, frame->page);
-	pager->shares[page_to_nid(frame->page)].frames--;
-	pager->shares[page_to_nid(page)].frames++;
+	pager->nodes[page_to_nid(frame->page)].frames--;
+	pager->nodes[page_to_nid(page)].frames++;
 	put_page(frame->page);
 	frame->page = page;
 }
 
-/* Exact for a page that is not mapped, and a hint otherwise. */
+/*
+ * Does somebody else have a reference to the page? The answer is exact for a
+ * page that is not mapped, and is otherwise only a hint.
+ */
 bool nm_frame_pinned(const struct nm_frame *frame)
 {
 	return !frame->frozen &&
 	       page_count(frame->page) > 1 + nm_frame_mapped(frame);
 }
 
-/* A thread that is unmapping the page has a reference, which is no pin. */
-static bool freeze_count(struct nm_pager *pager, struct page *page)
-{
-	if (page_ref_freeze(page, 1))
-		return true;
-	down_write(&pager->frames.unmapping);
-	up_write(&pager->frames.unmapping);
-	return page_ref_freeze(page, 1);
-}
-
 /*
- * Call after nm_unmap(). Makes sure that the page cannot change. Returns false
- * if it is pinned.
+ * Freezes a frame after nm_unmap(), or returns false if its page is pinned.
+ * Afterwards frame->dirty says whether the page differs from its slot.
  */
-bool nm_frame_still(struct nm_pager *pager, struct nm_frame *frame)
+bool nm_frame_freeze(struct nm_pager *pager, struct nm_frame *frame)
 {
 	lockdep_assert_held(&pager->lock);
 	if (frame->frozen)
 		return true;
-	/* Lockless lookups that race with this fail, or else we do. */
-	if (!freeze_count(pager, frame->page))
+	/* If a lockless lookup races with this, one of the two fails. */
+	if (!page_ref_freeze(frame->page, 1))
 		return false;
 	page_folio(frame->page)->mapping = NULL;
 	page_ref_unfreeze(frame->page, 1);
@@ -297,36 +303,22 @@ bool nm_frame_still(struct nm_pager *pager, struct nm_frame *frame)
 		frame->dirty = true;
 	/*
 	 * io_uring and 9p, among others, write through a reference and never
-	 * say so. Nothing reliable tells us that there has been such a one.
+	 * mark the page dirty. Nothing reliable tells us that there has been
+	 * such a reference, so a page that looks clean is verified.
 	 */
-	frame->unchecked = !frame->dirty;
-	return true;
-}
+	if (!frame->dirty)
+		frame->dirty = !({
+			struct nm_print print = nm_slot_print(frame->slot);
 
-/* An unchecked frame's page has been compared with frame->copy. */
-void nm_frame_checked(struct nm_frame *frame, bool matches)
-{
-	frame->dirty |= !matches;
-	frame->unchecked = false;
-}
-
-/* As nm_frame_still(), and afterwards frame->dirty tells the truth. */
-bool nm_frame_freeze(struct nm_pager *pager, struct nm_frame *frame)
-{
-	struct nm_print print;
-
-	if (!nm_frame_still(pager, frame))
-		return false;
-	if (frame->unchecked) {
-		print = nm_slot_print(frame->copy);
-		nm_frame_checked(frame, nm_print_matches(&print, frame->page));
-	}
+			nm_print_matches(&print, frame->page);
+		});
 	return true;
 }
 
 /*
- * Makes a frame that is not LOADING fit to be mapped. If others share its page
- * that takes *@spare; returns false if there is none.
+ * Makes a frame that is not LOADING fit to be mapped. If a child, a parent or a
+ * write shares its page, the frame gets a copy in *@spare. Returns false if it
+ * needs a copy and there is no spare page.
  */
 bool nm_frame_thaw(struct nm_pager *pager, struct nm_frame *frame,
 		   struct page **spare)
@@ -340,20 +332,95 @@ bool nm_frame_thaw(struct nm_pager *pager, struct nm_frame *frame,
 		*spare = *spare ?: nm_page_reuse(pager);
 		if (!*spare)
 			return false;
-		nm_frame_swap_page(pager, frame, *spare);
+		nm_frame_replace_page(pager, frame, *spare);
 		*spare = NULL;
 	}
-	if (frame->state == NM_SAVING) {
+	if (frame->state == NM_WRITEBACK) {
 		frame->state = NM_READY;
-		pager->frames.saving--;
+		pager->frames.nr_writeback--;
 	}
-	if (frame->guessed)
+	if (frame->prefetched)
 		nm_count(pager->counters, NM_prefetch_hits, 1);
-	frame->guessed = false;
+	frame->prefetched = false;
 	frame->frozen = false;
-	frame->unchecked = false;
 	folio = page_folio(frame->page);
-	folio->index = frame->node.index;
-	folio->mapping = pager->identity->i_mapping;
+	folio->index = frame->lru.index;
+	folio->mapping = pager->futex_inode->i_mapping;
 	return true;
+}
+
+/*
+ * Returns where a walk from @start should stop, and let others have the lock.
+ */
+pgoff_t nm_scan_batch_end(struct nm_pager *pager, pgoff_t start, pgoff_t end)
+{
+	lockdep_assert_held(&pager->lock);
+	if (end - start <= NM_SCAN_BATCH ||
+	    !xa_find(&pager->pages, &start, end - 1, XA_PRESENT))
+		return end;
+	return min(end, start + NM_SCAN_BATCH);
+}
+
+/*
+ * Discards the first pages of a range that is not empty, here and in the store,
+ * and returns how far it got. Discarding never waits for I/O.
+ */
+pgoff_t nm_discard_some(struct nm_pager *pager, pgoff_t start, pgoff_t end)
+{
+	struct nm_frame *frame;
+	bool unmapped = false;
+	unsigned long index;
+	void *entry;
+
+	end = nm_scan_batch_end(pager, start, end);
+	xa_for_each_range(&pager->pages, index, entry, start, end - 1) {
+		frame = nm_as_frame(entry);
+		if (!frame) {
+			if (nm_is_stored(entry))
+				nm_count(pager->counters, NM_stored, -1);
+			xa_erase(&pager->pages, index);
+			nm_slot_put(entry);
+			continue;
+		}
+		/*
+		 * One call unmaps the rest of the range. We test references
+		 * instead of mappings, because a mapping that another CPU is
+		 * removing may still be in a TLB.
+		 */
+		if (!unmapped && !frame->frozen &&
+		    page_count(frame->page) > 1) {
+			nm_unmap(pager, index, end);
+			unmapped = true;
+		}
+		nm_frame_free(pager, frame, false);
+	}
+	nm_ranges_store(&pager->marks, &pager->marks.patterns, start, end,
+			NULL);
+	return end;
+}
+
+/*
+ * Discarding frees memory, unless it cuts a range of advice in two. This
+ * throttles the caller in that case, so call it before taking the lock. It
+ * returns no error, because freeing must not fail.
+ */
+void nm_discard_throttle(struct nm_pager *pager, pgoff_t start, pgoff_t end)
+{
+	struct maple_tree *patterns = &pager->marks.patterns;
+
+	if (!mtree_empty(patterns) && start && start < end &&
+	    mtree_load(patterns, start - 1) && mtree_load(patterns, end))
+		nm_memcg_throttle();
+}
+
+/* Discards a whole range. The caller does not hold pager->lock. */
+void nm_pager_discard(struct nm_pager *pager, pgoff_t start, pgoff_t end)
+{
+	nm_discard_throttle(pager, start, end);
+	while (start < end) {
+		nm_lock(pager);
+		start = nm_discard_some(pager, start, end);
+		nm_unlock(pager);
+		cond_resched();
+	}
 }

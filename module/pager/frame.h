@@ -1,20 +1,24 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
- * A frame is a local page.
+ * A frame is a local page, together with our record of it.
  *
- * The states of a page, by its entry in pager->pages:
+ * The entry for a page in pager->pages gives its state:
  *
- *   none        It reads as zero.
- *   a slot      The slot has it: in the store, or as a fill word.
- *   a frame     It is local, and the frame is
- *     LOADING     being read; nobody may see its contents yet.
- *     READY       usable. If frame->copy is set and the page is not dirty, the
- *                 store has the same contents.
- *     SAVING      being written, and to be freed when that is acknowledged. A
- *                 touch makes it READY again, on a copy of the page.
+ *   none          The page reads as zero.
+ *   a slot        The page is in the store. If it consists of one repeated
+ *                 word, called its fill word, the slot holds only that word.
+ *   a frame       The page is local, and the frame is in one of three states:
+ *     LOADING       It is being read, and nobody may see its contents yet.
+ *     READY         It can be used. If frame->slot is set and the page is not
+ *                   dirty, the store has the same contents.
+ *     WRITEBACK     It is being written, and is freed when the store has
+ *                   acknowledged that. A fault makes it READY again, on a
+ *                   copy of the page.
  *
- * A page is mapped only while its frame is READY and not frozen. A frozen page
- * cannot change, so relatives and sockets may hold references to it.
+ * A frame is frozen once its page is unmapped and nobody can write to it. A
+ * frozen page cannot change, so other processes and sockets may hold references
+ * to it. Thawing makes it fit to be mapped again. A page is mapped only while
+ * its frame is READY and not frozen.
  */
 #ifndef NM_FRAME_H
 #define NM_FRAME_H
@@ -29,56 +33,52 @@
 
 struct nm_pager;
 
-/* Where a frame is, besides the policy's queues. */
-enum nm_place {
-	NM_MOVING = NM_QUEUES, /* on no list: in a flight, or being evicted */
-	NM_LEAVING, /* chosen by tend.c; anyone may take it back */
-	NM_HELD, /* on a faulter's list */
-	NM_KEPT, /* the program wants it local */
-	NM_LOCKED, /* the program forbids it to leave */
-	NM_PINNED, /* the kernel or a device is using it */
-	NM_REFUSED, /* dirty, and the store cannot take it */
-	NM_PLACES
+/* The lists that a frame can be on, besides the queues of policy/replace.h. */
+enum nm_list {
+	/* It is on no list: it has I/O, or is being evicted. */
+	NM_ISOLATED = NM_QUEUES,
+	NM_HELD, /* It is on a thread's list: see thread.c. */
+	NM_KEPT, /* The program has advised NETMALLOC_KEEP. */
+	NM_LOCKED, /* The program has called mlock(). */
+	NM_PINNED, /* The kernel or a device has a reference to it. */
+	NM_REFUSED, /* It is dirty, and the store cannot take it. */
+	NM_LISTS
 };
 
 enum nm_state {
 	NM_LOADING,
 	NM_READY,
-	NM_SAVING
+	NM_WRITEBACK
 };
 
 struct nm_frame {
-	struct nm_node node; /* node.queue is an enum nm_place */
+	struct nm_lru_item lru; /* lru.queue may also be an enum nm_list. */
 	struct page *page;
-	struct nm_slot *copy; /* which it holds */
-	struct nm_flight *flight;
-	u32 epoch; /* the store's, when @copy was known to be there */
+	struct nm_slot *slot; /* a reference, or NULL if it has no slot */
+	struct nm_io *io; /* its read or write in flight, or NULL */
+	u32 epoch; /* the store's epoch when @slot was known to be good */
 	u8 state;
-	u8 entrance; /* the queue by which it joins the policy */
-	bool dirty : 1; /* the page's own flag may be set instead */
+	u8 target_queue; /* the policy's queue that it is to join */
+	bool dirty : 1; /* The page's own dirty flag may be set instead. */
 	bool frozen : 1;
-	bool unchecked : 1; /* frozen, but its checksum may yet make it dirty */
-	bool guessed : 1; /* prefetched, and not yet mapped */
-	bool unsaved : 1; /* its latest write has not been acknowledged */
-	bool secret : 1; /* an ancestor had it locked */
+	bool prefetched : 1; /* It was read ahead, and is not mapped yet. */
+	bool write_unacked : 1; /* Its latest write was not acknowledged. */
+	/* It was locked in an ancestor, and so is not evicted. */
+	bool inherited_mlock : 1;
 };
 
-/* Each frame is in one place, and @resident is the sum of their lengths. */
+/* All of a pager's frames. @resident is the sum of the lists' lengths. */
 struct nm_frames {
 	unsigned long resident;
-	unsigned long saving; /* those of them that are NM_SAVING */
-	struct nm_replacer policy; /* has the places below NM_QUEUES */
-	struct list_head lists[NM_PLACES]; /* but for NM_MOVING and NM_HELD */
-	unsigned long length[NM_PLACES];
-	struct list_head spares; /* evicted pages, to be used again */
+	unsigned long nr_writeback; /* how many of them are NM_WRITEBACK */
+	struct nm_replacer policy; /* It has the lists below NM_QUEUES. */
+	/* unused for NM_ISOLATED and NM_HELD */
+	struct list_head lists[NM_LISTS];
+	unsigned long length[NM_LISTS];
+	struct list_head spares; /* evicted pages that faults may use again */
 	unsigned long spare_count;
-	unsigned int unpaid; /* frames made since a fault allocated a page */
-	struct rw_semaphore
-		unmapping; /* read by those who unmap with no lock */
-};
-
-struct nm_run {
-	pgoff_t start, end;
+	/* How many frames were made since a fault last allocated a page. */
+	unsigned int unthrottled;
 };
 
 #define NM_FRAME_TAG 1
@@ -103,13 +103,13 @@ static inline bool nm_frame_mapped(const struct nm_frame *frame)
 
 static inline struct nm_slot *nm_slot_of(void *entry)
 {
-	return nm_as_frame(entry) ? nm_as_frame(entry)->copy : entry;
+	return nm_as_frame(entry) ? nm_as_frame(entry)->slot : entry;
 }
 
 int nm_frames_init(void);
 void nm_frames_exit(void);
-struct page *nm_page_alloc(bool insist);
-bool nm_pay_ahead(void);
+struct page *nm_page_alloc(bool may_oom);
+bool nm_memcg_throttle(void);
 struct page *nm_page_reuse(struct nm_pager *pager);
 void nm_drop_spares(struct nm_pager *pager);
 struct nm_frame *nm_frame_new(struct nm_pager *pager, pgoff_t index,
@@ -117,20 +117,19 @@ struct nm_frame *nm_frame_new(struct nm_pager *pager, pgoff_t index,
 void nm_frame_fill(struct nm_frame *frame);
 void nm_frame_free(struct nm_pager *pager, struct nm_frame *frame, bool keep);
 void nm_frame_move(struct nm_pager *pager, struct nm_frame *frame,
-		   enum nm_place place);
+		   enum nm_list list);
 void nm_frame_requeue(struct nm_pager *pager, struct nm_frame *frame);
-void nm_frame_swap_page(struct nm_pager *pager, struct nm_frame *frame,
-			struct page *page);
+void nm_frame_replace_page(struct nm_pager *pager, struct nm_frame *frame,
+			   struct page *page);
 bool nm_frame_pinned(const struct nm_frame *frame);
-bool nm_frame_still(struct nm_pager *pager, struct nm_frame *frame);
-void nm_frame_checked(struct nm_frame *frame, bool matches);
 bool nm_frame_freeze(struct nm_pager *pager, struct nm_frame *frame);
 bool nm_frame_thaw(struct nm_pager *pager, struct nm_frame *frame,
 		   struct page **spare);
 void nm_unmap(struct nm_pager *pager, pgoff_t start, pgoff_t end);
-unsigned int nm_next_run(struct nm_pager *pager, struct nm_frame **frames,
-			 unsigned int count, struct nm_run *run);
 void nm_unmap_frames(struct nm_pager *pager, struct nm_frame **frames,
 		     unsigned int count);
+pgoff_t nm_scan_batch_end(struct nm_pager *pager, pgoff_t start, pgoff_t end);
+pgoff_t nm_discard_some(struct nm_pager *pager, pgoff_t start, pgoff_t end);
+void nm_discard_throttle(struct nm_pager *pager, pgoff_t start, pgoff_t end);
 
 #endif

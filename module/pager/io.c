@@ -1,122 +1,231 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Reading and writing frames. */
-#include "state.h"
+/*
+ * Reading and writing frames.
+ *
+ * An I/O request goes through these steps:
+ *
+ *   1. Frames are added to it under pager->lock, while it is on pager->plug.
+ *   2. nm_unlock() submits it to the store.
+ *   3. The store answers by calling end_io(), which must not sleep.
+ *   4. Its pages are verified, without pager->lock.
+ *   5. It is completed under pager->lock, which updates its frames.
+ *
+ * Whoever comes first does the last two steps: a thread that waits for the
+ * request, or the pager's worker. A request finds its frames again by index, so
+ * a frame can be freed at any time without waiting for the store.
+ *
+ * A demand read is one that a thread is waiting for. The store calls it urgent.
+ *
+ * Demand reads are coalesced. Most of a fault's cost is TCP's work for the
+ * request and the reply, whatever their size. So when more threads fault than
+ * there are CPUs, a read is held back until the threads that were just answered
+ * have faulted again and added their pages. The last of them sends it, or else
+ * the worker does after half a round trip.
+ */
+#include "compat.h"
+#include "internal.h"
+
+/* After coalescing has done harm, it is skipped for so many reads. */
+#define MIN_BACKOFF 32U
+#define MAX_BACKOFF 4096U
+
+static enum hrtimer_restart on_timer(struct hrtimer *timer)
+{
+	struct nm_pager *pager = container_of(timer, struct nm_pager,
+					      coalesce.timer);
+
+	WRITE_ONCE(pager->coalesce.overdue, true);
+	nm_kick(pager);
+	return HRTIMER_NORESTART;
+}
+
+void nm_coalesce_init(struct nm_pager *pager)
+{
+	hrtimer_setup(&pager->coalesce.timer, on_timer, CLOCK_MONOTONIC,
+		      HRTIMER_MODE_REL);
+}
+
+/* Puts the read that was held back, if any, on the plug. */
+static void coalesce_flush(struct nm_pager *pager)
+{
+	struct nm_coalesce *coalesce = &pager->coalesce;
+
+	lockdep_assert_held(&pager->lock);
+	if (!coalesce->open)
+		return;
+	hrtimer_try_to_cancel(&coalesce->timer);
+	if (coalesce->open->transfer.request.count > 1)
+		coalesce->backoff /= 2;
+	coalesce->open->started_ns = ktime_get_ns();
+	list_add(&coalesce->open->plug_link, &pager->plug);
+	coalesce->open = NULL;
+}
+
+/* Coalescing has done harm. The more often it does, the longer it pauses. */
+static void coalesce_back_off(struct nm_pager *pager)
+{
+	struct nm_coalesce *coalesce = &pager->coalesce;
+
+	lockdep_assert_held(&pager->lock);
+	coalesce->backoff = clamp(2 * coalesce->backoff, MIN_BACKOFF,
+				  MAX_BACKOFF);
+	coalesce->skip = coalesce->backoff;
+	atomic_set(&coalesce->woken, 0);
+}
+
+/* A fault has added its page to @io. This holds @io back, or lets it go. */
+static void coalesce_read(struct nm_pager *pager, struct nm_io *io)
+{
+	struct nm_coalesce *coalesce = &pager->coalesce;
+	bool more = atomic_dec_if_positive(&coalesce->woken) > 0 &&
+		    !coalesce->skip &&
+		    pager->threads.active > num_online_cpus() &&
+		    io->transfer.request.count < NM_MAX_URGENT;
+
+	coalesce->skip -= !!coalesce->skip;
+	if (!more) {
+		coalesce_flush(pager);
+	} else if (!coalesce->open) {
+		list_del(&io->plug_link);
+		coalesce->open = io;
+		hrtimer_start(&coalesce->timer,
+			      READ_ONCE(pager->io.poll_stats.round_trip_ns) / 2,
+			      HRTIMER_MODE_REL);
+	}
+}
+
+/* The worker sends a read that has been held back for too long. */
+void nm_coalesce_expire(struct nm_pager *pager)
+{
+	struct nm_coalesce *coalesce = &pager->coalesce;
+
+	if (!xchg(&coalesce->overdue, false))
+		return;
+	nm_lock(pager);
+	if (coalesce->open && coalesce->open->transfer.request.count == 1)
+		coalesce_back_off(pager);
+	coalesce_flush(pager);
+	nm_unlock(pager);
+}
 
 /*
- * The store's callback. The pager is freed only after its flights have landed
- * and an RCU grace period has passed, and a flight after a look at its
- * completion.
+ * The store calls this with its answer. A waiter may complete the request as
+ * soon as it is woken. The pager stays valid here, since it is freed only an
+ * RCU grace period after its last request was completed. The request stays
+ * valid until complete_all() returns, since waiters take the completion's lock.
  */
-static void on_answer(struct nm_transfer *transfer)
+static void end_io(struct nm_transfer *transfer)
 {
-	struct nm_flight *flight = container_of(transfer, struct nm_flight,
-						transfer);
-	struct nm_pager *pager = flight->pager;
+	struct nm_io *io = container_of(transfer, struct nm_io, transfer);
+	struct nm_pager *pager = io->pager;
 	bool awaited = transfer->request.urgent;
 
 	if (awaited) {
-		atomic_add(transfer->request.count, &pager->gather.woken);
-		flight->answered_ns = ktime_get_ns();
-		nm_pace_sample(&pager->io.pace.round_trip_ns,
-			       flight->answered_ns - flight->started_ns);
+		atomic_add(transfer->request.count, &pager->coalesce.woken);
+		io->answered_ns = ktime_get_ns();
+		nm_pace_sample(&pager->io.poll_stats.round_trip_ns,
+			       io->answered_ns - io->started_ns);
 	}
 	rcu_read_lock();
-	complete_all(&flight->answered);
+	complete_all(&io->answered);
 	if (!awaited)
 		nm_kick(pager);
 	rcu_read_unlock();
 }
 
-/* The caller has slept until the flight was answered. */
-void nm_flight_woken(struct nm_flight *flight)
+/* The caller slept until @io was answered. This measures its wake-up. */
+void nm_io_sample_wake_up(struct nm_io *io)
 {
-	if (flight->transfer.request.urgent)
-		nm_pace_sample(&flight->pager->io.pace.wake_up_ns,
-			       ktime_get_ns() - flight->answered_ns);
+	if (io->transfer.request.urgent)
+		nm_pace_sample(&io->pager->io.poll_stats.wake_up_ns,
+			       ktime_get_ns() - io->answered_ns);
 }
 
-static struct nm_flight *new_flight(struct nm_pager *pager, enum storage_op op,
-				    bool urgent)
+static struct nm_io *alloc_io(struct nm_pager *pager, enum storage_op op,
+			      bool urgent)
 {
-	struct nm_flight *flight = nm_transfer_new(sizeof(*flight), op, urgent,
-						   pager->charge.memcg,
-						   on_answer);
+	struct nm_io *io = nm_transfer_new(sizeof(*io), op, urgent,
+					   pager->charge.memcg, end_io);
 
-	if (!flight)
+	if (!io)
 		return NULL;
-	flight->pager = pager;
-	flight->started_ns = ktime_get_ns();
-	init_completion(&flight->answered);
-	mutex_init(&flight->lock);
-	list_add_tail(&flight->link, &pager->io.flights);
-	list_add_tail(&flight->unsent, &pager->outbox);
+	io->pager = pager;
+	io->started_ns = ktime_get_ns();
+	init_completion(&io->answered);
+	mutex_init(&io->lock);
+	list_add_tail(&io->link, &pager->io.in_flight);
+	list_add_tail(&io->plug_link, &pager->plug);
 	nm_arm_tick(pager);
-	return flight;
+	return io;
 }
 
-/* Returns an unsent flight that the slot's page can join, or NULL. */
-static struct nm_flight *find_flight(struct nm_pager *pager, enum storage_op op,
+/*
+ * Returns a request that is not submitted yet and can take the slot, or NULL.
+ */
+static struct nm_io *find_plugged_io(struct nm_pager *pager, enum storage_op op,
 				     bool urgent, struct nm_slot *slot)
 {
-	struct nm_flight *flight = pager->gather.open;
+	struct nm_io *io = pager->coalesce.open;
 
 	if (urgent) {
-		if (flight &&
-		    !nm_transfer_has_room(&flight->transfer, op, slot))
-			nm_gather_end(pager);
-		return pager->gather.open;
+		if (io && !nm_transfer_has_room(&io->transfer, op, slot))
+			coalesce_flush(pager);
+		return pager->coalesce.open;
 	}
-	list_for_each_entry(flight, &pager->outbox, unsent)
-		if (!flight->transfer.request.urgent &&
-		    nm_transfer_has_room(&flight->transfer, op, slot))
-			return flight;
+	list_for_each_entry(io, &pager->plug, plug_link)
+		if (!io->transfer.request.urgent &&
+		    nm_transfer_has_room(&io->transfer, op, slot))
+			return io;
 	return NULL;
 }
 
-/* Starts moving a frozen frame's page from or to frame->copy. */
-static int board(struct nm_pager *pager, struct nm_frame *frame,
-		 enum storage_op op, bool urgent)
+/* Adds a frozen frame to a read from frame->slot, or to a write to it. */
+static int add_page(struct nm_pager *pager, struct nm_frame *frame,
+		    enum storage_op op, bool urgent)
 {
-	struct nm_flight *flight =
-		find_flight(pager, op, urgent, frame->copy) ?:
-			new_flight(pager, op, urgent);
+	struct nm_io *io = find_plugged_io(pager, op, urgent, frame->slot) ?:
+				   alloc_io(pager, op, urgent);
 
 	lockdep_assert_held(&pager->lock);
-	if (!flight)
+	if (!io)
 		return -ENOMEM;
-	nm_transfer_add(&flight->transfer, frame->copy, frame->page,
-			frame->node.index);
-	frame->flight = flight;
-	frame->epoch = flight->transfer.epoch;
-	frame->state = op == STORAGE_LOAD ? NM_LOADING : NM_SAVING;
-	pager->frames.saving += op == STORAGE_SAVE;
+	nm_transfer_add(&io->transfer, frame->slot, frame->page,
+			frame->lru.index);
+	frame->io = io;
+	frame->epoch = io->transfer.epoch;
+	frame->state = op == STORAGE_LOAD ? NM_LOADING : NM_WRITEBACK;
+	pager->frames.nr_writeback += op == STORAGE_SAVE;
 	if (urgent)
-		nm_gather_joined(pager, flight);
+		coalesce_read(pager, io);
 	return 0;
 }
 
-/* Gives a page that is not local a frame, and starts its read if need be. */
-int nm_frame_bring(struct nm_pager *pager, pgoff_t index, struct page *page,
-		   bool urgent)
+/*
+ * Gives a page that is not local a frame, and starts to read it if it is in the
+ * store. This takes over @page, even if it fails.
+ */
+int nm_page_in(struct nm_pager *pager, pgoff_t index, struct page *page,
+	       bool urgent)
 {
 	struct nm_frame *frame = nm_frame_new(pager, index, page);
-	struct nm_slot *copy;
+	struct nm_slot *slot;
 
 	if (!frame) {
 		put_page(page);
 		return -ENOMEM;
 	}
-	copy = frame->copy;
-	frame->entrance = urgent ? NM_RECENT : NM_FRESH;
-	if (urgent && copy &&
-	    nm_replacer_recalls(&pager->frames.policy, *nm_slot_stamp(copy)))
-		frame->entrance = NM_MAIN;
-	if (nm_is_stored(copy)) {
-		if (board(pager, frame, STORAGE_LOAD, urgent)) {
+	slot = frame->slot;
+	frame->target_queue = urgent ? NM_FAULTED : NM_READAHEAD;
+	if (urgent && slot &&
+	    nm_replacer_is_refault(&pager->frames.policy,
+				   *nm_slot_stamp(slot)))
+		frame->target_queue = NM_MAIN;
+	if (nm_is_stored(slot)) {
+		if (add_page(pager, frame, STORAGE_LOAD, urgent)) {
 			nm_frame_free(pager, frame, true);
 			return -ENOMEM;
 		}
-		frame->guessed = !urgent;
+		frame->prefetched = !urgent;
 		return 0;
 	}
 	nm_frame_fill(frame);
@@ -124,30 +233,35 @@ int nm_frame_bring(struct nm_pager *pager, pgoff_t index, struct page *page,
 	return 0;
 }
 
-/* Starts the write of a frozen frame, whose slot nm_place() has prepared. */
-int nm_frame_send(struct nm_pager *pager, struct nm_frame *frame)
+/* Starts to write a frozen frame, after nm_alloc_slot() has given it a slot. */
+int nm_page_out(struct nm_pager *pager, struct nm_frame *frame)
 {
-	return board(pager, frame, STORAGE_SAVE, false);
+	return add_page(pager, frame, STORAGE_SAVE, false);
 }
 
-static void land(struct nm_pager *pager, struct nm_frame *frame, bool good)
+/*
+ * A frame's I/O has ended. The frame is freed if its read failed or its write
+ * succeeded. Otherwise it stays, and is READY.
+ */
+static void end_frame_io(struct nm_pager *pager, struct nm_frame *frame,
+			 bool good)
 {
-	frame->flight = NULL;
+	frame->io = NULL;
 	if (frame->state == NM_LOADING && !good) {
 		nm_frame_free(pager, frame, true);
 		return;
 	}
-	if (frame->state == NM_SAVING && good) {
+	if (frame->state == NM_WRITEBACK && good) {
 		nm_count(pager->counters, NM_evictions, 1);
 		nm_frame_free(pager, frame, true);
 		return;
 	}
 
-	pager->frames.saving -= frame->state == NM_SAVING;
+	pager->frames.nr_writeback -= frame->state == NM_WRITEBACK;
 	frame->state = NM_READY;
 	frame->dirty |= !good;
-	frame->unsaved = !good;
-	if (frame->node.queue != NM_MOVING)
+	frame->write_unacked = !good;
+	if (frame->lru.queue != NM_ISOLATED)
 		return;
 	if (good)
 		nm_frame_requeue(pager, frame);
@@ -155,102 +269,105 @@ static void land(struct nm_pager *pager, struct nm_frame *frame, bool good)
 		nm_frame_move(pager, frame, NM_REFUSED);
 }
 
-/* The caller has a reference, and has seen the flight answered. */
-int nm_flight_check(struct nm_flight *flight)
+/*
+ * Verifies the pages of a request that has been answered, and returns its
+ * error. The caller has a reference to it.
+ */
+int nm_io_verify(struct nm_io *io)
 {
-	mutex_lock(&flight->lock);
-	if (!flight->checked)
-		flight->good = nm_transfer_check(&flight->transfer);
-	flight->checked = true;
-	mutex_unlock(&flight->lock);
-	return flight->transfer.error;
+	mutex_lock(&io->lock);
+	if (!io->verified)
+		io->good = nm_transfer_check(&io->transfer);
+	io->verified = true;
+	mutex_unlock(&io->lock);
+	return io->transfer.error;
 }
 
-static void count_landing(struct nm_pager *pager, struct nm_flight *flight)
+static void count_io(struct nm_pager *pager, struct nm_io *io)
 {
-	struct storage_request *request = &flight->transfer.request;
+	struct storage_request *request = &io->transfer.request;
 	bool load = request->op == STORAGE_LOAD;
 
-	if (!flight->good)
+	if (!io->good)
 		return;
 	nm_count(pager->counters, load ? NM_reads : NM_writes, 1);
 	nm_count(pager->counters, load ? NM_pages_in : NM_pages_out,
-		 hweight_long(flight->good));
+		 hweight_long(io->good));
 	if (!load) {
 		pager->io.pages_saved += request->count;
 		pager->io.local_bytes += request->local_bytes;
 	}
 }
 
-/* Lands a flight that the caller has checked, unless somebody else has. */
-void nm_flight_unload(struct nm_flight *flight)
+/* Completes a request that has been verified, unless somebody else has. */
+void nm_io_complete_locked(struct nm_io *io)
 {
-	struct storage_request *request = &flight->transfer.request;
-	struct nm_pager *pager = flight->pager;
+	struct storage_request *request = &io->transfer.request;
+	struct nm_pager *pager = io->pager;
 	struct nm_frame *frame;
 	u32 n;
 
 	lockdep_assert_held(&pager->lock);
-	if (list_empty(&flight->link))
+	if (list_empty(&io->link))
 		return;
-	nm_transfer_empty(&flight->transfer);
+	nm_transfer_empty(&io->transfer);
 	for (n = 0; n < request->count; n++) {
-		frame = nm_frame_at(pager, flight->transfer.labels[n]);
-		if (frame && frame->flight == flight)
-			land(pager, frame, test_bit(n, &flight->good));
+		frame = nm_frame_at(pager, io->transfer.labels[n]);
+		if (frame && frame->io == io)
+			end_frame_io(pager, frame, test_bit(n, &io->good));
 	}
-	count_landing(pager, flight);
-	/* Only a read by itself shows whose page is at fault. */
-	if (request->urgent && flight->transfer.error)
-		nm_gather_rest(pager);
-	list_del_init(&flight->link);
-	nm_flight_put(flight);
+	count_io(pager, io);
+	/* Only a read of one page shows which page caused the error. */
+	if (request->urgent && io->transfer.error)
+		coalesce_back_off(pager);
+	list_del_init(&io->link);
+	nm_io_put(io);
 }
 
-/* Both of those. The caller also keeps the pager alive. */
-int nm_flight_land(struct nm_flight *flight)
+/* Verifies and completes a request. The caller keeps the pager alive. */
+int nm_io_complete(struct nm_io *io)
 {
-	int error = nm_flight_check(flight);
+	int error = nm_io_verify(io);
 
-	nm_lock(flight->pager);
-	nm_flight_unload(flight);
-	nm_unlock(flight->pager);
-	if (flight->transfer.request.op == STORAGE_SAVE)
-		nm_announce_progress();
+	nm_lock(io->pager);
+	nm_io_complete_locked(io);
+	nm_unlock(io->pager);
+	if (io->transfer.request.op == STORAGE_SAVE)
+		nm_wake_reclaimers();
 	return error;
 }
 
-/* Waits killably, lands it, and drops the caller's reference. */
-int nm_flight_await(struct nm_flight *flight)
+/* Waits killably for a request, completes it, and drops the reference to it. */
+int nm_io_wait(struct nm_io *io)
 {
-	int error = wait_for_completion_killable(&flight->answered) ?
+	int error = wait_for_completion_killable(&io->answered) ?
 			    -EINTR :
-			    nm_flight_land(flight);
+			    nm_io_complete(io);
 
-	nm_flight_put(flight);
+	nm_io_put(io);
 	return error;
 }
 
-/* Returns a reference, or NULL if no write is in flight. */
-struct nm_flight *nm_oldest_write(struct nm_pager *pager)
+/* Returns a reference to the oldest write in flight, or NULL. */
+struct nm_io *nm_oldest_write(struct nm_pager *pager)
 {
-	struct nm_flight *flight;
+	struct nm_io *io;
 
 	lockdep_assert_held(&pager->lock);
-	list_for_each_entry(flight, &pager->io.flights, link)
-		if (flight->transfer.request.op == STORAGE_SAVE)
-			return nm_flight_get(flight);
+	list_for_each_entry(io, &pager->io.in_flight, link)
+		if (io->transfer.request.op == STORAGE_SAVE)
+			return nm_io_get(io);
 	return NULL;
 }
 
-static struct nm_flight *first_answered(struct nm_pager *pager)
+static struct nm_io *first_answered(struct nm_pager *pager)
 {
-	struct nm_flight *flight, *found = NULL;
+	struct nm_io *io, *found = NULL;
 
 	nm_lock(pager);
-	list_for_each_entry(flight, &pager->io.flights, link) {
-		if (completion_done(&flight->answered)) {
-			found = nm_flight_get(flight);
+	list_for_each_entry(io, &pager->io.in_flight, link) {
+		if (completion_done(&io->answered)) {
+			found = nm_io_get(io);
 			break;
 		}
 	}
@@ -258,13 +375,13 @@ static struct nm_flight *first_answered(struct nm_pager *pager)
 	return found;
 }
 
-/* Lands every flight that has been answered. */
-void nm_flights_reap(struct nm_pager *pager)
+/* Completes every request that has been answered. */
+void nm_io_complete_all(struct nm_pager *pager)
 {
-	struct nm_flight *flight;
+	struct nm_io *io;
 
-	while ((flight = first_answered(pager))) {
-		nm_flight_land(flight);
-		nm_flight_put(flight);
+	while ((io = first_answered(pager))) {
+		nm_io_complete(io);
+		nm_io_put(io);
 	}
 }

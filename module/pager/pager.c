@@ -1,70 +1,74 @@
 // SPDX-License-Identifier: GPL-2.0
-/* A pager's life, and its work in the background. */
+/* Making and freeing a pager, and the work that it does in the background. */
 #include <linux/fs.h>
 #include <linux/memcontrol.h>
 #include <linux/sched/mm.h>
 
-#include "evict.h"
-#include "pressure/receipt.h"
-#include "state.h"
-#include "tend.h"
+#include "internal.h"
 
-/* Its own allocations must not wait for it, and the shrinker knows NOIO. */
-static void tend(struct work_struct *work)
+/*
+ * The pager's worker runs this after nm_kick(). The shrinker waits for the
+ * worker, so the worker's own allocations must not enter the shrinker. They use
+ * NOIO, for which the shrinker reports nothing to free.
+ */
+static void pager_work(struct work_struct *work)
 {
 	struct nm_pager *pager = container_of(work, struct nm_pager, work);
 	unsigned int flags = memalloc_noio_save();
-	struct mem_cgroup *outer;
+	struct mem_cgroup *old_memcg;
 	bool more;
 
 	do {
-		nm_gather_expire(pager);
-		outer = nm_charge_begin(pager);
-		nm_flights_reap(pager);
+		nm_coalesce_expire(pager);
+		old_memcg = nm_charge_begin(pager);
+		nm_io_complete_all(pager);
 		nm_oom_reap(pager);
 		more = nm_recharge_some(pager);
 		nm_lock(pager);
-		nm_shrinker_enrol(pager);
-		more |= nm_shrinker_pay(pager);
-		more |= nm_tend_window(pager, NM_BATCH);
+		nm_shrinker_register(pager);
+		more |= nm_shrinker_reclaim(pager);
+		more |= nm_evict_background(pager);
 		nm_unlock(pager);
-		nm_announce_progress();
-		more |= nm_merge_some(pager);
-		nm_charge_end(outer);
+		nm_wake_reclaimers();
+		more |= nm_defrag_some(pager);
+		nm_charge_end(old_memcg);
 		cond_resched();
 	} while (more);
 	memalloc_noio_restore(flags);
 }
 
-static void tick(struct work_struct *work)
+/* Does what depends on the passing of time, until none of that is left. */
+static void pager_tick(struct work_struct *work)
 {
 	struct nm_pager *pager = container_of(work, struct nm_pager, tick.work);
 	bool sizing;
 
 	nm_lock(pager);
-	nm_faulters_expire(pager, false);
-	if (!pager->faulters.busy)
+	nm_threads_expire(pager, false);
+	if (!pager->threads.active)
 		nm_drop_spares(pager);
-	nm_retry_stuck(pager);
+	nm_retry_unevictable(pager);
 	nm_raise_ceiling(pager);
 	sizing = nm_sizing_step(pager);
-	if (nm_needs_tending(pager) || !list_empty(&pager->io.flights))
+	if (nm_needs_eviction(pager) || !list_empty(&pager->io.in_flight))
 		nm_kick(pager);
-	if (sizing || pager->faulters.count ||
-	    pager->frames.length[NM_PINNED] ||
+	if (sizing || pager->threads.count || pager->frames.length[NM_PINNED] ||
 	    pager->frames.length[NM_REFUSED] ||
 	    pager->window.ceiling != NM_MAX_WINDOW ||
-	    !list_empty(&pager->io.flights))
+	    !list_empty(&pager->io.in_flight))
 		nm_arm_tick(pager);
 	nm_unlock(pager);
 }
 
-/* Called each second, for what nothing tells an idle pager of. */
-void nm_pager_visit(struct nm_pager *pager)
+/*
+ * The layer above calls this each second. It looks for events that the kernel
+ * does not report to us, such as a change of cgroup.
+ */
+void nm_pager_poll(struct nm_pager *pager)
 {
-	nm_oom_show_burden(pager);
-	if (nm_merge_allow(pager) || nm_changed_cgroup(pager) ||
-	    !nm_shrinker_enrolled(pager) || nm_oom_pending(pager))
+	nm_oom_update_score(pager);
+	if (nm_defrag_start(pager) || nm_changed_cgroup(pager) ||
+	    !nm_shrinker_is_registered(pager) || nm_oom_pending(pager))
 		nm_kick(pager);
 }
 
@@ -77,103 +81,105 @@ void nm_pager_set_window(struct nm_pager *pager, unsigned long pages)
 	nm_kick(pager);
 }
 
-void nm_pager_size_itself(struct nm_pager *pager, u32 share)
+void nm_pager_set_auto_window(struct nm_pager *pager, u32 wait_ppm)
 {
 	nm_lock(pager);
-	nm_sizing_set(pager, share);
+	nm_sizing_set(pager, wait_ppm);
 	nm_unlock(pager);
 }
 
-/* @pager is new, and @from need not be locked. */
+/* Gives a new @pager the window of @from, which need not be locked. */
 void nm_pager_inherit_window(struct nm_pager *pager,
 			     const struct nm_pager *from)
 {
 	pager->window.size = READ_ONCE(from->window.size);
-	pager->sizing.share = READ_ONCE(from->sizing.share);
+	pager->sizing.wait_ppm = READ_ONCE(from->sizing.wait_ppm);
 	pager->sizing.sizer.size = nm_pager_window_now(from);
 	pager->sizing.stepped_ns = ktime_get_ns();
-	if (pager->sizing.share)
-		pager->window.found = pager->sizing.sizer.size;
+	if (pager->sizing.wait_ppm)
+		pager->window.auto_size = pager->sizing.sizer.size;
 }
 
-/* @file_inode must outlive the pager, and so must @mm and @counters. */
+/* @mm, @file_inode and @counters must all outlive the pager. */
 struct nm_pager *nm_pager_new(struct mm_struct *mm, struct inode *file_inode,
 			      struct nm_counters *counters)
 {
-	struct nm_pager *pager = kzalloc(
-		struct_size(pager, shares, nr_node_ids), GFP_KERNEL_ACCOUNT);
+	struct nm_pager *pager = kzalloc(struct_size(pager, nodes, nr_node_ids),
+					 GFP_KERNEL_ACCOUNT);
 	unsigned int i;
 
 	if (!pager)
 		return NULL;
-	pager->identity = alloc_anon_inode(file_inode->i_sb);
-	if (IS_ERR(pager->identity)) {
+	pager->futex_inode = alloc_anon_inode(file_inode->i_sb);
+	if (IS_ERR(pager->futex_inode)) {
 		kfree(pager);
 		return NULL;
 	}
 	/* Dirtying a page then sets its flag and does nothing else. */
-	pager->identity->i_mapping->a_ops = &ram_aops;
+	pager->futex_inode->i_mapping->a_ops = &ram_aops;
 
 	pager->mm = mm;
 	pager->mapping = file_inode->i_mapping;
 	pager->counters = counters;
 	pager->window.ceiling = NM_MAX_WINDOW;
-	pager->window.found = NM_MAX_WINDOW;
-	nm_gather_init(pager);
-	INIT_WORK(&pager->work, tend);
-	INIT_DELAYED_WORK(&pager->tick, tick);
+	pager->window.auto_size = NM_MAX_WINDOW;
+	nm_coalesce_init(pager);
+	INIT_WORK(&pager->work, pager_work);
+	INIT_DELAYED_WORK(&pager->tick, pager_tick);
 	mutex_init(&pager->lock);
 	xa_init_flags(&pager->pages, XA_FLAGS_ACCOUNT);
 	nm_ranges_init(&pager->marks);
-	pager->charge.next = NM_NOWHERE;
+	pager->charge.next = NM_RECHARGE_DONE;
 	nm_replacer_init(&pager->frames.policy, NM_MIN_WINDOW);
-	for (i = 0; i < NM_PLACES; i++)
+	for (i = 0; i < NM_LISTS; i++)
 		INIT_LIST_HEAD(&pager->frames.lists[i]);
 	INIT_LIST_HEAD(&pager->frames.spares);
-	init_rwsem(&pager->frames.unmapping);
-	INIT_LIST_HEAD(&pager->io.flights);
-	INIT_LIST_HEAD(&pager->outbox);
-	nm_oom_enrol(pager);
+	INIT_LIST_HEAD(&pager->io.in_flight);
+	INIT_LIST_HEAD(&pager->plug);
+	nm_oom_register(pager);
 	return pager;
 }
 
-/* With no mapping left no flight can start, so a true answer stays true. */
-bool nm_pager_quiet(struct nm_pager *pager)
+/*
+ * Discards all pages, and returns true if no I/O is left in flight. The process
+ * has no mapping left, so no new I/O can start.
+ */
+bool nm_pager_drain(struct nm_pager *pager)
 {
-	bool quiet;
+	bool drained;
 
 	nm_pager_discard(pager, 0, ULONG_MAX);
-	nm_flights_reap(pager);
+	nm_io_complete_all(pager);
 	nm_lock(pager);
-	quiet = list_empty(&pager->io.flights);
+	drained = list_empty(&pager->io.in_flight);
 	nm_unlock(pager);
-	return quiet;
+	return drained;
 }
 
-/* The pager is new, or has been quiet for an RCU grace period. */
+/* The pager is new, or was drained at least an RCU grace period ago. */
 void nm_pager_free(struct nm_pager *pager)
 {
-	/* The OOM killer holds off only for pagers that it can still find. */
+	/* The OOM killer waits only for registered pagers, so flush first. */
 	nm_extents_flush();
 	nm_lock(pager);
-	nm_faulters_expire(pager, true);
+	nm_threads_expire(pager, true);
 	nm_drop_spares(pager);
-	pager->dead = true;
-	nm_shrinker_withdraw(pager);
+	pager->freeing = true;
+	nm_shrinker_unregister(pager);
 	nm_unlock(pager);
-	nm_shrinker_outwait(pager);
-	nm_oom_withdraw(pager);
+	nm_shrinker_wait_idle(pager);
+	nm_oom_unregister(pager);
 	/* Now nothing arms the timers, and only they queue the work. */
-	hrtimer_cancel(&pager->gather.backstop);
+	hrtimer_cancel(&pager->coalesce.timer);
 	cancel_delayed_work_sync(&pager->tick);
 	cancel_work_sync(&pager->work);
 
-	if (pager->placement.owner)
-		nm_owner_retire(pager->placement.owner);
+	if (pager->slots.owner)
+		nm_owner_retire(pager->slots.owner);
 	nm_ranges_destroy(&pager->marks);
 	xa_destroy(&pager->pages);
 	mem_cgroup_put(pager->charge.memcg);
-	iput(pager->identity);
+	iput(pager->futex_inode);
 	kfree(pager);
 }
 
@@ -183,13 +189,13 @@ int nm_pagers_init(struct super_block *anonymous)
 		return -ENOMEM;
 	if (nm_frames_init())
 		goto no_frames;
-	if (nm_receipts_init(anonymous))
-		goto no_receipts;
+	if (nm_proxy_init(anonymous))
+		goto no_proxies;
 	if (!nm_shrinker_init())
 		return 0;
 
-	nm_receipts_exit();
-no_receipts:
+	nm_proxy_exit();
+no_proxies:
 	nm_frames_exit();
 no_frames:
 	nm_workers_exit();
@@ -199,7 +205,7 @@ no_frames:
 void nm_pagers_exit(void)
 {
 	nm_shrinker_exit();
-	nm_receipts_exit();
+	nm_proxy_exit();
 	nm_frames_exit();
 	nm_workers_exit();
 }

@@ -1,10 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Changes to the trees of struct nm_marks. A maple tree charges its nodes to no
- * cgroup, whatever flags it is given, and a program can have any number of
- * ranges. So the pager holds charged memory of about the same size beside them.
+ * The ranges that a program has marked, which are the trees of struct nm_marks.
+ *
+ * A maple tree charges its nodes to no cgroup, whatever flags it is given, and
+ * a program can mark any number of ranges. So the pager holds charged memory of
+ * about the same size beside the trees.
  */
-#include "state.h"
+#include "internal.h"
 
 /* A range and the gap after it take at most 64 bytes of a tree. */
 #define RANGES_PER_CHARGE 16
@@ -39,8 +41,8 @@ static void adjust_charge(struct nm_marks *marks)
 }
 
 /*
- * Gives a range a value, or none if that is NULL. The caller holds pager->lock,
- * or is the only one who knows of the pager.
+ * Gives a range a value, or clears it if @value is NULL. The caller holds
+ * pager->lock, unless nobody else knows of the pager yet.
  */
 int nm_ranges_store(struct nm_marks *marks, struct maple_tree *tree,
 		    pgoff_t start, pgoff_t end, void *value)
@@ -79,4 +81,13 @@ void nm_ranges_destroy(struct nm_marks *marks)
 	mtree_destroy(&marks->locks);
 	marks->ranges = 0;
 	adjust_charge(marks);
+}
+
+/* Must this frame stay local because of mlock()? */
+bool nm_frame_locked(struct nm_pager *pager, const struct nm_frame *frame)
+{
+	lockdep_assert_held(&pager->lock);
+	return frame->inherited_mlock ||
+	       (pager->marks.locked &&
+		mtree_load(&pager->marks.locks, frame->lru.index));
 }

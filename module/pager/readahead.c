@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Fetching and mapping pages ahead of need. */
-#include "evict.h"
-#include "readahead.h"
-#include "state.h"
+/*
+ * Reads and maps pages before they are needed, as policy/prefetch.c plans it.
+ * Callers hold mmap_lock, or the lock of the VMA that has the pages.
+ */
+#include "internal.h"
 
-/* Brings in as many pages as @spares last for. Returns how far it got. */
+/* Gives frames to pages until @spares run out. Returns how far it got. */
 static unsigned int fill(struct nm_pager *pager, pgoff_t index, long stride,
 			 unsigned int count, bool zeros, struct page **spares,
 			 unsigned int *spare_count)
@@ -16,8 +17,8 @@ static unsigned int fill(struct nm_pager *pager, pgoff_t index, long stride,
 		entry = xa_load(&pager->pages, index);
 		if (nm_as_frame(entry) || (!entry && !zeros))
 			continue;
-		if (!*spare_count || nm_room(pager) <= 0 ||
-		    nm_frame_bring(pager, index, spares[--*spare_count], false))
+		if (!*spare_count || nm_nr_free(pager) <= 0 ||
+		    nm_page_in(pager, index, spares[--*spare_count], false))
 			break;
 		asked += nm_is_stored(entry);
 	}
@@ -25,6 +26,7 @@ static unsigned int fill(struct nm_pager *pager, pgoff_t index, long stride,
 	return done;
 }
 
+/* Makes room, allocates pages outside the lock, and starts the reads. */
 static unsigned int fetch_batch(struct nm_pager *pager, pgoff_t first,
 				long stride, unsigned int count, bool zeros)
 {
@@ -39,10 +41,10 @@ static unsigned int fetch_batch(struct nm_pager *pager, pgoff_t first,
 		wanted += !nm_as_frame(entry) && (entry || zeros);
 	}
 	nm_adjust_reserve(pager, wanted);
-	lacking = wanted - nm_room(pager) - pager->frames.saving;
+	lacking = wanted - nm_nr_free(pager) - pager->frames.nr_writeback;
 	if (wanted && lacking > 0)
 		nm_evict(pager, lacking);
-	wanted = min(wanted, nm_room(pager));
+	wanted = min(wanted, nm_nr_free(pager));
 	while (spare_count < wanted && pager->frames.spare_count)
 		spares[spare_count++] = nm_page_reuse(pager);
 	nm_unlock(pager);
@@ -60,8 +62,9 @@ static unsigned int fetch_batch(struct nm_pager *pager, pgoff_t first,
 }
 
 /*
- * Starts to make pages local, as far as that needs no wait; those that were
- * never written only if @zeros. Returns how many of the @count it dealt with.
+ * Starts to make @count pages local, as far as that needs no waiting. It skips
+ * pages that were never written, unless @zeros is set. Returns how many of the
+ * pages it dealt with.
  */
 unsigned int nm_fetch(struct nm_pager *pager, pgoff_t first, long stride,
 		      unsigned int count, bool zeros)
@@ -89,30 +92,31 @@ static unsigned int clip(const struct vm_area_struct *vma, long first,
 		     ((stride > 0 ? high : low) - first) / stride + 1);
 }
 
-/* Shows a new fault to the policy, and leaves its answer in faulter->plan. */
-void nm_plan_ahead(struct nm_pager *pager, struct nm_faulter *faulter,
+/* Shows a new fault to the policy, and leaves its answer in thread->plan. */
+void nm_plan_ahead(struct nm_pager *pager, struct nm_thread *thread,
 		   bool was_local)
 {
 	unsigned long pattern =
-		xa_to_value(mtree_load(&pager->marks.patterns, faulter->index));
-	struct nm_plan *plan = &faulter->plan;
+		xa_to_value(mtree_load(&pager->marks.patterns, thread->index));
+	struct nm_plan *plan = &thread->plan;
 	unsigned long budget;
 
 	lockdep_assert_held(&pager->lock);
-	nm_room(pager);
-	budget = nm_replacer_fresh_limit(&pager->frames.policy);
+	nm_nr_free(pager);
+	budget = nm_replacer_readahead_limit(&pager->frames.policy);
 	plan->count = 0;
 	plan->map = 0;
 	if (budget >= 2 && pattern != NETMALLOC_RANDOM)
-		nm_prefetch_plan(&faulter->prefetcher, faulter->index,
-				 was_local, pattern == NETMALLOC_SEQUENTIAL,
-				 2 * budget / pager->faulters.busy, plan);
+		nm_prefetch_plan(&thread->prefetcher, thread->index, was_local,
+				 pattern == NETMALLOC_SEQUENTIAL,
+				 2 * budget / pager->threads.active, plan);
 }
 
-void nm_fetch_ahead(struct nm_pager *pager, struct nm_faulter *faulter,
+/* Starts the reads that thread->plan asks for. */
+void nm_fetch_ahead(struct nm_pager *pager, struct nm_thread *thread,
 		    const struct vm_area_struct *vma)
 {
-	struct nm_plan *plan = &faulter->plan;
+	struct nm_plan *plan = &thread->plan;
 	unsigned int count = clip(vma, plan->first, plan->stride, plan->count);
 	/* Zeros would fill the holes of a core file. */
 	bool zeros = !(current->flags & PF_DUMPCORE);
@@ -133,7 +137,7 @@ static void insert_run(struct vm_area_struct *vma, pgoff_t lowest,
 		vm_insert_pages(vma, lowest << PAGE_SHIFT, pages, &count);
 }
 
-/* Maps what is ready of @count pages, from the lowest address up. */
+/* Maps those of @count pages that are ready, from the lowest address up. */
 static void map_upwards(struct nm_pager *pager, struct vm_area_struct *vma,
 			pgoff_t index, long step, unsigned int count)
 {
@@ -148,10 +152,11 @@ static void map_upwards(struct nm_pager *pager, struct vm_area_struct *vma,
 		    nm_frame_mapped(frame) ||
 		    !nm_frame_thaw(pager, frame, &no_spare))
 			continue;
-		/* Its time as a fresh page counts from its first use. */
-		if (frame->node.queue <= NM_PROBATION ||
-		    frame->node.queue == NM_LEAVING) {
-			frame->entrance = NM_FRESH;
+		/*
+		 * Its time on the read-ahead queue counts from its first use.
+		 */
+		if (frame->lru.queue <= NM_PROBATION) {
+			frame->target_queue = NM_READAHEAD;
 			nm_frame_requeue(pager, frame);
 		}
 		if (length == NM_BATCH || index != lowest + length) {
@@ -165,11 +170,11 @@ static void map_upwards(struct nm_pager *pager, struct vm_area_struct *vma,
 }
 
 /* Maps the stream's next pages, so that they cause no faults. */
-void nm_map_ahead(struct nm_pager *pager, struct nm_faulter *faulter,
+void nm_map_ahead(struct nm_pager *pager, struct nm_thread *thread,
 		  struct vm_area_struct *vma)
 {
-	long stride = faulter->plan.stride, first = faulter->index + stride;
-	unsigned int count = clip(vma, first, stride, faulter->plan.map);
+	long stride = thread->plan.stride, first = thread->index + stride;
+	unsigned int count = clip(vma, first, stride, thread->plan.map);
 
 	if (!count)
 		return;

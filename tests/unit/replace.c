@@ -7,18 +7,18 @@
 #define PAGES 65536
 
 static struct page {
-	struct nm_node node;
+	struct nm_lru_item item;
 	bool local, used, left;
 	u16 stamp;
 } pages[PAGES];
 static struct nm_replacer policy;
 static unsigned long resident, misses;
 
-static bool was_used(struct nm_node *node, void *context)
+static bool was_used(struct nm_lru_item *item, void *context)
 {
-	bool used = pages[node->index].used;
+	bool used = pages[item->index].used;
 
-	pages[node->index].used = false;
+	pages[item->index].used = false;
 	return used;
 }
 
@@ -37,19 +37,19 @@ static void touch(unsigned long index)
 					->index];
 		victim->local = false;
 		victim->left = true;
-		victim->stamp = nm_replacer_stamp(&policy);
+		victim->stamp = nm_replacer_eviction_time(&policy);
 		resident--;
 	}
 	page->local = true;
-	page->node.index = index;
-	nm_replacer_add(&policy, &page->node,
-			page->left && nm_replacer_recalls(&policy,
-							  page->stamp) ?
+	page->item.index = index;
+	nm_replacer_add(&policy, &page->item,
+			page->left && nm_replacer_is_refault(&policy,
+							     page->stamp) ?
 				NM_MAIN :
-				NM_RECENT);
+				NM_FAULTED);
 }
 
-static unsigned long sweep(unsigned long start, unsigned long count, int laps)
+static unsigned long scan(unsigned long start, unsigned long count, int laps)
 {
 	misses = 0;
 	while (laps--)
@@ -73,11 +73,11 @@ TEST(a_hot_set_outlasts_a_scan)
 {
 	nm_replacer_init(&policy, 1024);
 	for (unsigned long i = 0; i < 20000; i += 100) {
-		sweep(0, 700, 1);
-		sweep(10000 + i, 100, 1);
+		scan(0, 700, 1);
+		scan(10000 + i, 100, 1);
 	}
-	sweep(40000, 20000, 1);
-	EXPECT_EQ(0UL, sweep(0, 700, 1));
+	scan(40000, 20000, 1);
+	EXPECT_EQ(0UL, scan(0, 700, 1));
 }
 
 TEST(a_new_hot_set_replaces_the_old)
@@ -89,7 +89,7 @@ TEST(a_new_hot_set_replaces_the_old)
 		for (int i = 0; i < 30000; i++)
 			touch(below(&seed, 10) ? base + below(&seed, 700) :
 						 10000 + below(&seed, 50000));
-		EXPECT_LT(sweep(base, 700, 1), 10UL);
+		EXPECT_LT(scan(base, 700, 1), 10UL);
 	}
 }
 

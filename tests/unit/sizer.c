@@ -22,7 +22,7 @@ static uint64_t any_scale(int bits)
 /* The sizer keeps its memories from one trial to the next. */
 static void make_up_a_step(void)
 {
-	goal.share = 1 + below(&seed, NM_MILLION - 1);
+	goal.wait_ppm = 1 + below(&seed, NM_MILLION - 1);
 	goal.least = 1 + any_scale(12);
 	goal.most = goal.least + any_scale(40);
 	sizer.size = goal.least + below(&seed, goal.most - goal.least + 1);
@@ -46,7 +46,7 @@ TEST(it_never_moves_the_wrong_way)
 		uint64_t before, allowed = PERIOD;
 
 		make_up_a_step();
-		allowed = allowed * goal.share / NM_MILLION;
+		allowed = allowed * goal.wait_ppm / NM_MILLION;
 		period.elapsed_ns = PERIOD;
 		period.waited_ns %= PERIOD;
 		before = sizer.size;
@@ -91,17 +91,17 @@ static void run_a_period(struct program *self)
 /* After two minutes it is judged for one more. */
 static bool settles(struct program *self)
 {
-	double sizes = 0, waited_ns = 0, share;
+	double sizes = 0, waited_ns = 0, wait_ppm;
 
 	for (int i = -1200; i < 600; i++) {
 		run_a_period(self);
 		sizes += i < 0 ? 0 : (double)sizer.size / 600 / self->hot;
 		waited_ns += i < 0 ? 0 : (double)period.waited_ns;
 	}
-	share = waited_ns / 600 / PERIOD * NM_MILLION / goal.share;
+	wait_ppm = waited_ns / 600 / PERIOD * NM_MILLION / goal.wait_ppm;
 	printf("# %.0f hot pages, %.0f ns, goal %u: size %.2f, share %.2f\n",
-	       self->hot, self->wait_ns, goal.share, sizes, share);
-	return sizes > 0.9 && sizes < 1.5 && share > 0.5 && share < 2;
+	       self->hot, self->wait_ns, goal.wait_ppm, sizes, wait_ppm);
+	return sizes > 0.9 && sizes < 1.5 && wait_ppm > 0.5 && wait_ppm < 2;
 }
 
 TEST(it_finds_a_hot_set_and_follows_it)

@@ -1,10 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * A fault that continues no known stream starts one if most of the four pages
- * before it, at some stride, faulted lately. A stream keeps up to twice its
- * depth in flight: one depth is mapped while the next travels. The depth
- * doubles when a fault finds its page fetched, and halves when a page that we
- * asked for was evicted before its turn.
+ * A stream is a series of faults that are a constant stride apart. A fault that
+ * continues no known stream starts one if, at some stride, most of the four
+ * pages before it faulted lately. Those four pages are said to vote.
+ *
+ * A stream keeps up to twice its depth in pages ahead of the thread, so that
+ * one half can be mapped while the other is in flight. The depth doubles when a
+ * fault finds its page fetched, and halves when a page that we asked for was
+ * evicted before its turn.
  */
 #include <linux/minmax.h>
 
@@ -46,7 +49,8 @@ static long elect_stride(const struct nm_prefetcher *state, long page)
 	long before;
 
 	for (age = 1; age <= NM_HISTORY; age++) {
-		before = state->history[(state->strays - age) % NM_HISTORY];
+		before = state->history[(state->nr_unmatched - age) %
+					NM_HISTORY];
 		if (before && before != page &&
 		    wins_vote(state, page, page - before))
 			return page - before;
@@ -81,7 +85,9 @@ static struct nm_stream *start_stream(struct nm_prefetcher *state, long page,
 	for (i = 1; i < NM_STREAMS; i++)
 		if (state->streams[i].used < oldest->used)
 			oldest = &state->streams[i];
-	/* Its voters are spent, or they would elect strides across laps. */
+	/*
+	 * Forget its voters, or a later pass would find a false stride in them.
+	 */
 	for (i = 0; i < NM_HISTORY; i++)
 		if ((page - state->history[i]) % stride == 0 &&
 		    (unsigned long)((page - state->history[i]) / stride) <=
@@ -93,8 +99,8 @@ static struct nm_stream *start_stream(struct nm_prefetcher *state, long page,
 	return oldest;
 }
 
-static struct nm_stream *follow(struct nm_prefetcher *state, long page,
-				bool was_local)
+static struct nm_stream *match_stream(struct nm_prefetcher *state, long page,
+				      bool was_local)
 {
 	struct nm_stream *stream = NULL;
 	unsigned int i;
@@ -138,14 +144,14 @@ bool nm_prefetch_plan(struct nm_prefetcher *state, long page, bool was_local,
 		      bool sequential, unsigned long budget,
 		      struct nm_plan *plan)
 {
-	struct nm_stream *stream = follow(state, page, was_local);
+	struct nm_stream *stream = match_stream(state, page, was_local);
 	unsigned int most;
 	long stride, ahead;
 
 	state->faults++;
 	if (!stream) {
 		stride = sequential ? 1 : elect_stride(state, page);
-		state->history[state->strays++ % NM_HISTORY] = page;
+		state->history[state->nr_unmatched++ % NM_HISTORY] = page;
 		if (!stride)
 			return false;
 		stream = start_stream(state, page, stride);

@@ -14,17 +14,17 @@
 
 /* Faults that are a constant stride apart. */
 struct nm_stream {
-	long stride; /* 0 if this slot is unused */
+	long stride; /* 0 if this stream is unused */
 	long last; /* its latest fault */
 	long next; /* the first page not yet asked for */
 	unsigned int depth;
-	unsigned long used; /* the value of faults at its latest fault */
+	unsigned long used; /* the count of faults at its latest fault */
 };
 
 /* All zeros is the starting state. */
 struct nm_prefetcher {
 	long history[NM_HISTORY]; /* latest faults that were in no stream */
-	unsigned int strays;
+	unsigned int nr_unmatched;
 	unsigned long faults;
 	struct nm_stream streams[NM_STREAMS];
 };
@@ -32,9 +32,9 @@ struct nm_prefetcher {
 struct nm_plan {
 	struct nm_stream *stream;
 	long stride;
-	long first; /* fetch @count pages from here, @stride apart */
+	long first; /* Fetch @count pages from here, @stride apart. */
 	unsigned int count;
-	unsigned int map; /* map this many, from the one after the fault */
+	unsigned int map; /* Map this many of the pages after the fault. */
 };
 
 bool nm_prefetch_plan(struct nm_prefetcher *state, long page, bool was_local,

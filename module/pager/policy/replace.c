@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * After 2Q and S3-FIFO. A scan passes through probation, and leaves the main
- * queue alone. A page reaches the main queue by being used while
- * on probation, or by coming back soon after its eviction; there it stays for
- * as long as each turn of the clock finds it used.
+ * This policy follows 2Q and S3-FIFO. A new page goes on probation, and reaches
+ * the main queue by being used again there, or by a refault soon after its
+ * eviction. It stays in the main queue for as long as each turn of the clock
+ * finds it used. A scan therefore passes through probation and leaves the main
+ * queue alone.
  *
  * A small window has no room to learn in, and is first in, first out.
  */
@@ -12,10 +13,10 @@
 #include "replace.h"
 
 #define SMALL_WINDOW 32
-#define MAX_FRESH 2048UL
-#define MAX_RECENT 8UL
+#define MAX_READAHEAD 2048UL
+#define MAX_FAULTED 8UL
 #define MAX_SECOND_CHANCES 256
-#define STAMPS_PER_WINDOW 16
+#define TIME_UNITS_PER_WINDOW 16
 
 void nm_replacer_init(struct nm_replacer *policy, unsigned long window)
 {
@@ -27,43 +28,44 @@ void nm_replacer_init(struct nm_replacer *policy, unsigned long window)
 }
 
 /* How many of the latest arrivals are safe from eviction. */
-unsigned long nm_replacer_fresh_limit(const struct nm_replacer *policy)
+unsigned long nm_replacer_readahead_limit(const struct nm_replacer *policy)
 {
-	return min(policy->window / 8, MAX_FRESH);
+	return min(policy->window / 8, MAX_READAHEAD);
 }
 
 static unsigned long limit_of(const struct nm_replacer *policy,
 			      enum nm_queue queue)
 {
-	unsigned long limit = nm_replacer_fresh_limit(policy);
+	unsigned long limit = nm_replacer_readahead_limit(policy);
 
-	return queue == NM_RECENT ? min(limit, MAX_RECENT) : limit;
+	return queue == NM_FAULTED ? min(limit, MAX_FAULTED) : limit;
 }
 
-/* A page that nm_replacer_recalls() knew arrives in NM_MAIN. */
-void nm_replacer_add(struct nm_replacer *policy, struct nm_node *node,
+/* Adds a page at the back of a queue. A refault asks for NM_MAIN. */
+void nm_replacer_add(struct nm_replacer *policy, struct nm_lru_item *item,
 		     enum nm_queue queue)
 {
 	if (policy->window < SMALL_WINDOW)
 		queue = NM_PROBATION;
-	node->queue = queue;
-	list_add_tail(&node->link, &policy->queue[queue]);
+	item->queue = queue;
+	list_add_tail(&item->link, &policy->queue[queue]);
 	policy->length[queue]++;
 }
 
-void nm_replacer_remove(struct nm_replacer *policy, struct nm_node *node)
+void nm_replacer_remove(struct nm_replacer *policy, struct nm_lru_item *item)
 {
-	list_del(&node->link);
-	policy->length[node->queue]--;
+	list_del(&item->link);
+	policy->length[item->queue]--;
 }
 
-static struct nm_node *dequeue(struct nm_replacer *policy, enum nm_queue queue)
+static struct nm_lru_item *dequeue(struct nm_replacer *policy,
+				   enum nm_queue queue)
 {
-	struct nm_node *node = list_entry(policy->queue[queue].next,
-					  struct nm_node, link);
+	struct nm_lru_item *item = list_entry(policy->queue[queue].next,
+					      struct nm_lru_item, link);
 
-	nm_replacer_remove(policy, node);
-	return node;
+	nm_replacer_remove(policy, item);
+	return item;
 }
 
 static bool overflows(const struct nm_replacer *policy, enum nm_queue queue)
@@ -73,77 +75,80 @@ static bool overflows(const struct nm_replacer *policy, enum nm_queue queue)
 	return policy->length[queue] > limit + min(limit, 32UL);
 }
 
-/* True once there is enough work for nm_replacer_age() to make a batch. */
+/* Returns true once nm_replacer_age() has a batch of work. */
 bool nm_replacer_needs_ageing(const struct nm_replacer *policy)
 {
-	return overflows(policy, NM_FRESH) || overflows(policy, NM_RECENT);
+	return overflows(policy, NM_READAHEAD) || overflows(policy, NM_FAULTED);
 }
 
-/* Puts pages that are no longer new on probation, their use forgotten. */
+/* Puts pages that are no longer new on probation, and forgets their use. */
 void nm_replacer_age(struct nm_replacer *policy, nm_used_fn *used,
 		     void *context)
 {
 	unsigned int batch = 1024;
-	struct nm_node *node;
+	struct nm_lru_item *item;
 	enum nm_queue queue;
 
-	for (queue = NM_FRESH; queue < NM_PROBATION; queue++) {
+	for (queue = NM_READAHEAD; queue < NM_PROBATION; queue++) {
 		for (; batch && policy->length[queue] > limit_of(policy, queue);
 		     batch--) {
-			node = dequeue(policy, queue);
-			used(node, context);
-			nm_replacer_add(policy, node, NM_PROBATION);
+			item = dequeue(policy, queue);
+			used(item, context);
+			nm_replacer_add(policy, item, NM_PROBATION);
 		}
 	}
 }
 
 static enum nm_queue victim_queue(const struct nm_replacer *policy)
 {
-	/* Behind a backlog of new pages, the main queue is not to blame. */
+	/* While new pages wait to be aged, probation only looks short. */
 	if (policy->length[NM_MAIN] && !nm_replacer_needs_ageing(policy) &&
 	    policy->length[NM_PROBATION] <= policy->window / 16)
 		return NM_MAIN;
 	if (policy->length[NM_PROBATION])
 		return NM_PROBATION;
-	return policy->length[NM_RECENT] ? NM_RECENT : NM_FRESH;
+	return policy->length[NM_FAULTED] ? NM_FAULTED : NM_READAHEAD;
 }
 
 /* Takes the next victim off the queues. Returns NULL if they are empty. */
-struct nm_node *nm_replacer_pick(struct nm_replacer *policy, nm_used_fn *used,
-				 void *context)
+struct nm_lru_item *nm_replacer_pick(struct nm_replacer *policy,
+				     nm_used_fn *used, void *context)
 {
 	unsigned int chances = MAX_SECOND_CHANCES;
-	struct nm_node *node;
+	struct nm_lru_item *item;
 	enum nm_queue queue;
 
 	for (;;) {
 		queue = victim_queue(policy);
 		if (!policy->length[queue])
 			return NULL;
-		node = dequeue(policy, queue);
+		item = dequeue(policy, queue);
 		if (queue < NM_PROBATION || policy->window < SMALL_WINDOW ||
-		    !used(node, context))
+		    !used(item, context))
 			break;
-		/* Promotions end by themselves; the clock might not. */
+		/*
+		 * Probation runs out by itself, but the clock could turn for
+		 * ever.
+		 */
 		if (queue == NM_MAIN && !chances--)
 			break;
-		nm_replacer_add(policy, node, NM_MAIN);
+		nm_replacer_add(policy, item, NM_MAIN);
 	}
 	policy->evictions++;
-	return node;
+	return item;
 }
 
-/* The time, counted in evictions, to be kept with a page that leaves now. */
-u16 nm_replacer_stamp(const struct nm_replacer *policy)
+/* Returns the time, counted in evictions, to keep with an evicted page. */
+u16 nm_replacer_eviction_time(const struct nm_replacer *policy)
 {
-	return policy->evictions / (policy->window / STAMPS_PER_WINDOW + 1);
+	return policy->evictions / (policy->window / TIME_UNITS_PER_WINDOW + 1);
 }
 
-/* Would a page that left at @stamp have stayed, given the main queue's room? */
-bool nm_replacer_recalls(const struct nm_replacer *policy, u16 stamp)
+/* Was the page evicted so lately that the main queue would have kept it? */
+bool nm_replacer_is_refault(const struct nm_replacer *policy, u16 evicted_at)
 {
-	u16 age = nm_replacer_stamp(policy) - stamp;
+	u16 age = nm_replacer_eviction_time(policy) - evicted_at;
 
 	return policy->window >= SMALL_WINDOW &&
-	       age < STAMPS_PER_WINDOW * 3 / 4;
+	       age < TIME_UNITS_PER_WINDOW * 3 / 4;
 }

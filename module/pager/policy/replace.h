@@ -9,19 +9,20 @@
 #include <linux/list.h>
 #include <linux/types.h>
 
+/* The policy's queues. A use of a page does not count in the first two. */
 enum nm_queue {
-	/* While a page is in one of the first two, its use does not count. */
-	NM_FRESH, /* read ahead, and waiting for its scan */
-	NM_RECENT, /* just faulted on */
-	NM_PROBATION, /* leaves unless it is used again */
-	NM_MAIN, /* was used again */
+	NM_READAHEAD, /* It was read ahead, and waits for its scan. */
+	NM_FAULTED, /* A thread has just faulted on it. */
+	NM_PROBATION, /* It is evicted unless it is used again. */
+	NM_MAIN, /* It was used again. */
 	NM_QUEUES
 };
 
-struct nm_node {
+struct nm_lru_item {
 	struct list_head link;
-	unsigned long index : 56; /* the page's number */
-	unsigned long queue : 8; /* NM_QUEUES and above are the caller's */
+	unsigned long index : 56; /* the page's index */
+	/* Values from NM_QUEUES up are the caller's. */
+	unsigned long queue : 8;
 };
 
 struct nm_replacer {
@@ -32,19 +33,19 @@ struct nm_replacer {
 };
 
 /* Says whether the page was used since it was last asked about. */
-typedef bool nm_used_fn(struct nm_node *node, void *context);
+typedef bool nm_used_fn(struct nm_lru_item *item, void *context);
 
 void nm_replacer_init(struct nm_replacer *policy, unsigned long window);
-unsigned long nm_replacer_fresh_limit(const struct nm_replacer *policy);
-void nm_replacer_add(struct nm_replacer *policy, struct nm_node *node,
+unsigned long nm_replacer_readahead_limit(const struct nm_replacer *policy);
+void nm_replacer_add(struct nm_replacer *policy, struct nm_lru_item *item,
 		     enum nm_queue queue);
-void nm_replacer_remove(struct nm_replacer *policy, struct nm_node *node);
+void nm_replacer_remove(struct nm_replacer *policy, struct nm_lru_item *item);
 bool nm_replacer_needs_ageing(const struct nm_replacer *policy);
 void nm_replacer_age(struct nm_replacer *policy, nm_used_fn *used,
 		     void *context);
-struct nm_node *nm_replacer_pick(struct nm_replacer *policy, nm_used_fn *used,
-				 void *context);
-u16 nm_replacer_stamp(const struct nm_replacer *policy);
-bool nm_replacer_recalls(const struct nm_replacer *policy, u16 stamp);
+struct nm_lru_item *nm_replacer_pick(struct nm_replacer *policy,
+				     nm_used_fn *used, void *context);
+u16 nm_replacer_eviction_time(const struct nm_replacer *policy);
+bool nm_replacer_is_refault(const struct nm_replacer *policy, u16 evicted_at);
 
 #endif

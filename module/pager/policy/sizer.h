@@ -14,8 +14,9 @@
 #define NM_SIZER_PERIOD_NS 100000000LL
 
 struct nm_goal {
-	__u32 share; /* in millionths: more than none, and less than all */
-	__u64 least, most; /* @most prevails */
+	/* the share in millionths, above 0 and below a million */
+	__u32 wait_ppm;
+	__u64 least, most; /* If they conflict, @most wins. */
 };
 
 /* What happened since the last step. */
@@ -26,7 +27,7 @@ struct nm_period {
 	__u64 used; /* how much of the window is taken now */
 };
 
-/* It starts as zeros, but for the size. */
+/* The sizer's state. Set the size at the start, and leave the rest zero. */
 struct nm_sizer {
 	__u64 size;
 	__s64 credit_ns; /* waiting that was allowed, less what there was */

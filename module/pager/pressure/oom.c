@@ -1,56 +1,67 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Helps the OOM killer to choose the culprit, and to stop after that.
+ * Helps the OOM killer to choose the right process, and to stop after that.
  *
- * It scores a process by mapped pages and swap entries. So whatever else a
- * pager takes of this machine is added to the swap entries. Pages on another
- * machine are not: killing for them would free nothing here.
+ * The OOM killer scores a process by its mapped pages and swap entries. So we
+ * add whatever else a pager takes of this machine to the count of swap entries.
+ * Pages on another machine are left out, because killing for them would free
+ * nothing here.
  *
- * It takes a victim's memory for freed once the page tables are gone, or after
- * two seconds, and then looks for the next. Ours is freed later than that, so
- * the worker drops it, and the OOM killer and the shrinker wait until it has.
+ * The OOM killer takes a victim's memory for freed once the page tables are
+ * gone, or after two seconds, and then looks for the next victim. Our frames
+ * are freed later than that. So the worker reaps them, and the OOM killer and
+ * the shrinker wait until it has.
+ *
+ * The kernel does not promise modules any of this. If it scored processes in
+ * another way, test_a_cgroups_oom_killer_takes_the_culprit would fail. We also
+ * read two flags that belong to its OOM reaper: MMF_OOM_REAP_QUEUED marks a
+ * victim, and MMF_OOM_SKIP says that the victim has been reaped. If their
+ * meaning changed, this test would fail:
+ *
+ *   test_a_victims_pages_are_freed_while_another_process_uses_its_mm
  */
 #include <linux/oom.h>
 
 #include "compat.h"
-#include "pager/state.h"
+#include "pager/internal.h"
 
-/* Bytes of bookkeeping, near enough. */
+/* A stored page and a region take about so many bytes of bookkeeping. */
 #define PAGE_RECORD 24
 #define REGION_RECORD 64
-#define MAX_RESPITE (10 * HZ)
+#define MAX_REAP_WAIT (10 * HZ)
 
-static DEFINE_SPINLOCK(census_lock);
-static LIST_HEAD(census);
+static DEFINE_SPINLOCK(pagers_lock);
+static LIST_HEAD(pagers);
 
-static long level(struct nm_pager *pager, enum nm_process_counter which)
+static long read_counter(struct nm_pager *pager, enum nm_process_counter which)
 {
 	return atomic_long_read(&pager->counters->value[which]);
 }
 
-static void set_burden(struct nm_pager *pager, long pages)
+static void set_extra_pages(struct nm_pager *pager, long pages)
 {
-	long change = pages - atomic_long_xchg(&pager->oom.burden, pages);
+	long change = pages - atomic_long_xchg(&pager->oom.extra_pages, pages);
 
 	if (change)
 		compat_add_swap_entries(pager->mm, change);
 }
 
 /*
- * Needs no lock. Nothing tells us when a page is unmapped, so all the process's
- * mapped file pages are taken for ours; under pressure few others are left.
+ * Brings the process's extra pages up to date, and needs no lock. Nothing tells
+ * us when a page is unmapped, so we take all the process's mapped file pages
+ * for ours. Under memory pressure few others are left.
  */
-void nm_oom_show_burden(struct nm_pager *pager)
+void nm_oom_update_score(struct nm_pager *pager)
 {
-	long unmapped = level(pager, NM_resident) -
+	long unmapped = read_counter(pager, NM_resident) -
 			get_mm_counter(pager->mm, MM_FILEPAGES);
 	u64 each = PAGE_RECORD +
 		   READ_ONCE(pager->io.local_bytes) /
 			   (READ_ONCE(pager->io.pages_saved) ?: 1);
-	u64 bytes = each * level(pager, NM_stored) +
-		    REGION_RECORD * level(pager, NM_regions);
+	u64 bytes = each * read_counter(pager, NM_stored) +
+		    REGION_RECORD * read_counter(pager, NM_regions);
 
-	set_burden(pager, max(unmapped, 0L) + PFN_DOWN(bytes));
+	set_extra_pages(pager, max(unmapped, 0L) + PFN_DOWN(bytes));
 }
 
 static bool is_victim(struct mm_struct *mm)
@@ -58,36 +69,37 @@ static bool is_victim(struct mm_struct *mm)
 	return mm_flags_test(MMF_OOM_REAP_QUEUED, mm);
 }
 
-/* Is its memory about to be freed, and worth waiting for? Needs no lock. */
+/* Is the pager's memory about to be freed? The caller needs no lock. */
 bool nm_oom_pending(struct nm_pager *pager)
 {
-	if (READ_ONCE(pager->oom.emptied) ||
+	if (READ_ONCE(pager->oom.reaped) ||
 	    (atomic_read(&pager->mm->mm_users) && !is_victim(pager->mm)))
 		return false;
 	cmpxchg(&pager->oom.dying_since, 0, jiffies | 1);
 	return time_before(jiffies,
-			   READ_ONCE(pager->oom.dying_since) + MAX_RESPITE);
+			   READ_ONCE(pager->oom.dying_since) + MAX_REAP_WAIT);
 }
 
 /*
- * For the worker. A victim keeps its pages for as long as the kernel leaves it
- * its ordinary ones, since its robust futexes may be among them.
+ * The worker frees the pages of a process that has exited or was killed. A
+ * victim keeps them for as long as the kernel leaves it its ordinary pages,
+ * since its robust futexes may be among them.
  */
 void nm_oom_reap(struct nm_pager *pager)
 {
 	struct mm_struct *mm = pager->mm;
 
-	if (pager->oom.emptied ||
+	if (pager->oom.reaped ||
 	    (atomic_read(&mm->mm_users) &&
 	     !(is_victim(mm) && mm_flags_test(MMF_OOM_SKIP, mm))))
 		return;
 	nm_lock(pager);
-	pager->doomed = true;
+	pager->oom_reaping = true;
 	nm_drop_spares(pager);
 	nm_unlock(pager);
 	nm_pager_discard(pager, 0, ULONG_MAX);
 	nm_extents_flush();
-	WRITE_ONCE(pager->oom.emptied, true);
+	WRITE_ONCE(pager->oom.reaped, true);
 }
 
 /*
@@ -99,30 +111,33 @@ bool nm_oom_prepare(void)
 	struct nm_pager *pager;
 	bool pending = false;
 
-	spin_lock(&census_lock);
-	list_for_each_entry(pager, &census, oom.census) {
-		nm_oom_show_burden(pager);
+	spin_lock(&pagers_lock);
+	list_for_each_entry(pager, &pagers, oom.link) {
+		nm_oom_update_score(pager);
 		if (pager->mm != current->mm && nm_oom_pending(pager)) {
 			nm_kick(pager);
 			pending = true;
 		}
 	}
-	spin_unlock(&census_lock);
+	spin_unlock(&pagers_lock);
 	return pending;
 }
 
-void nm_oom_enrol(struct nm_pager *pager)
+void nm_oom_register(struct nm_pager *pager)
 {
-	spin_lock(&census_lock);
-	list_add(&pager->oom.census, &census);
-	spin_unlock(&census_lock);
+	spin_lock(&pagers_lock);
+	list_add(&pager->oom.link, &pagers);
+	spin_unlock(&pagers_lock);
 }
 
-/* The shrinker is done with it. The kernel checks that the count is 0. */
-void nm_oom_withdraw(struct nm_pager *pager)
+/*
+ * The shrinker must be done with the pager. This takes the extra pages off
+ * again, because the kernel checks that a dead mm has no swap entries.
+ */
+void nm_oom_unregister(struct nm_pager *pager)
 {
-	spin_lock(&census_lock);
-	list_del(&pager->oom.census);
-	spin_unlock(&census_lock);
-	set_burden(pager, 0);
+	spin_lock(&pagers_lock);
+	list_del(&pager->oom.link);
+	spin_unlock(&pagers_lock);
+	set_extra_pages(pager, 0);
 }

@@ -1,15 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
+ * Gives pages back when a NUMA node or a cgroup is short of memory.
+ *
  * Reclaim can run under almost any lock, so the shrinker takes none of ours. It
- * asks one pager's worker, and waits briefly for it.
+ * asks one pager's worker to evict pages, and waits briefly for that.
  *
- * While the store does not answer, waiting would only slow others down. A pager
- * then offers a single page, which the kernel asks for only when it has found
- * nothing else, and would kill next.
+ * The store is stalled while it does not answer writes. Waiting for it would
+ * only slow others down. A pager then reports a single freeable page, which the
+ * kernel asks for only when it has found nothing else and would kill next.
  *
- * Where all shrinkers run under one lock, we may sleep only for a moment. If
- * that is too short, our request stays with the pager for the next call, and
- * reclaim goes on waiting outside that lock, on a slow receipt.
+ * On Linux 6.1 all shrinkers run under one lock, so we may sleep only for a
+ * moment. If that is too short, our request stays with the pager for the next
+ * call, and reclaim goes on waiting outside that lock. proxy.c says how.
  */
 #include <linux/cpuset.h>
 #include <linux/oom.h>
@@ -17,61 +19,73 @@
 #include <linux/wait_bit.h>
 
 #include "compat.h"
-#include "pager/evict.h"
-#include "pager/state.h"
-#include "receipt.h"
+#include "pager/internal.h"
 
-#define PATIENCE (HZ / 4)
-/* How far into a stall other programs would rather wait than see a kill. */
-#define GRACE (2 * HZ)
+/* Reclaim waits this long for a worker. A slower write is a stall. */
+#define RECLAIM_TIMEOUT (HZ / 4)
+/* For this long into a stall, other programs wait instead of seeing a kill. */
+#define STALL_TIMEOUT (2 * HZ)
+/* A pager reports this many pages if it should be asked only before a kill. */
 #define LAST_RESORT 1
-#define MOST_AT_ONCE (4L * NM_BATCH)
+#define MAX_REQUEST (4L * NM_BATCH)
 #define MAX_LOCKED_SLEEP (HZ / 200 + 1)
 
-/* Being on a cgroup's list for a node is the only way to be called for them. */
+/*
+ * The kernel calls a shrinker for a cgroup and a node only if it has an object
+ * on their list_lru. A handle is that object, and a pager has one for each
+ * node.
+ */
 struct nm_shrink_handle {
 	struct list_head link;
 	struct nm_pager *pager;
 };
 
-struct survey {
+/* The state of one walk over the pagers of a cgroup and a node. */
+struct scan_state {
 	const struct shrink_control *control;
 	bool down, stalled;
-	unsigned long total, lot; /* the pager that holds page @lot is chosen */
+	unsigned long total,
+		/*
+		 * The pagers' freeable pages are counted up, and the pager that
+		 * has page number @target is chosen.
+		 */
+		target;
 	struct nm_pager *chosen;
-	long offered; /* by that one */
-	bool before_killing; /* it covers all cgroups, for the OOM killer */
-	unsigned long evictions; /* by all the pagers that it covers */
+	long freeable; /* what the chosen pager could free */
+	bool for_oom; /* The walk covers all cgroups, for the OOM killer. */
+	unsigned long evictions; /* the sum over the pagers that it covers */
 };
 
 static struct shrinker *shrinker;
 static struct list_lru handles;
-static bool ready; /* the list needs the registered shrinker, so comes second */
+/* The shrinker may be called before @handles, which needs it, is set up. */
+static bool ready;
 static struct kmem_cache *handle_cache;
 
-/* What the pager could give up, as far as can be told without its lock. */
-static long spare_pages(struct nm_pager *pager, int node)
+/* Estimates what the pager could evict from a node, without its lock. */
+static long evictable_pages(struct nm_pager *pager, int node)
 {
-	long pages = READ_ONCE(pager->frames.saving);
+	long pages = READ_ONCE(pager->frames.nr_writeback);
 	unsigned int i;
 
 	for (i = 0; i < NM_QUEUES; i++)
 		pages += READ_ONCE(pager->frames.policy.length[i]);
 	return min3(pages,
 		    (long)(READ_ONCE(pager->frames.resident) - NM_MIN_WINDOW),
-		    READ_ONCE(pager->shares[node].frames));
+		    READ_ONCE(pager->nodes[node].frames));
 }
 
 /* For how long may this reclaim wait for a store that does not answer? */
-static long stall_patience(struct nm_pager *pager,
-			   const struct shrink_control *control)
+static long stall_timeout(struct nm_pager *pager,
+			  const struct shrink_control *control)
 {
 	if (current_is_kswapd() || (control->gfp_mask & __GFP_NORETRY))
 		return 0;
-	return GRACE - (pager->mm == current->mm ? 0 : nm_writes_waited());
+	return STALL_TIMEOUT -
+	       (pager->mm == current->mm ? 0 : nm_writes_waited());
 }
 
-/* By memory.min, its owner has asked for a kill rather than for reclaim. */
+/* With memory.min, the cgroup's owner has asked for a kill before reclaim. */
 static bool is_protected(struct nm_pager *pager)
 {
 	struct mem_cgroup *memcg = get_mem_cgroup_from_mm(pager->mm);
@@ -87,99 +101,100 @@ static long evictions(struct nm_pager *pager)
 	return atomic_long_read(&pager->counters->value[NM_evictions]);
 }
 
-static long offer(struct nm_pager *pager, const struct survey *survey)
+/* Returns what the pager reports to this reclaim. */
+static long freeable_pages(struct nm_pager *pager,
+			   const struct scan_state *scan)
 {
-	long pages = spare_pages(pager, survey->control->nid);
+	long pages = evictable_pages(pager, scan->control->nid);
 
 	if (nm_oom_pending(pager))
 		return pager->mm == current->mm ? 0 : LAST_RESORT;
-	if (pages <= 0 || survey->down ||
-	    (survey->before_killing && is_protected(pager)))
+	if (pages <= 0 || scan->down || (scan->for_oom && is_protected(pager)))
 		return 0;
-	if (survey->stalled)
-		return stall_patience(pager, survey->control) > 0 ?
-			       LAST_RESORT :
-			       0;
+	if (scan->stalled)
+		return stall_timeout(pager, scan->control) > 0 ? LAST_RESORT :
+								 0;
 	return pages;
 }
 
-static enum lru_status visit(COMPAT_LRU_WALK(item, context))
+static enum lru_status count_pager(COMPAT_LRU_WALK(item, context))
 {
 	struct nm_pager *pager =
 		container_of(item, struct nm_shrink_handle, link)->pager;
-	struct survey *survey = context;
-	long pages = offer(pager, survey);
+	struct scan_state *scan = context;
+	long pages = freeable_pages(pager, scan);
 
-	/* A cgroup's OOM killer gives no warning other than this. */
-	nm_oom_show_burden(pager);
-	survey->total += pages;
-	survey->evictions += evictions(pager);
-	if (!survey->chosen && survey->total > survey->lot) {
-		atomic_inc(&pager->askers);
-		survey->chosen = pager;
-		survey->offered = pages;
+	/* This call is our only warning before a cgroup's OOM killer runs. */
+	nm_oom_update_score(pager);
+	scan->total += pages;
+	scan->evictions += evictions(pager);
+	if (!scan->chosen && scan->total > scan->target) {
+		atomic_inc(&pager->refs);
+		scan->chosen = pager;
+		scan->freeable = pages;
 	}
 	return LRU_SKIP;
 }
 
-static struct survey walk(const struct shrink_control *control,
-			  unsigned long lot, bool before_killing)
+static struct scan_state walk_pagers(const struct shrink_control *control,
+				     unsigned long target, bool for_oom)
 {
-	struct survey survey = { .control = control,
-				 .lot = lot,
-				 .before_killing = before_killing };
+	struct scan_state scan = { .control = control,
+				   .target = target,
+				   .for_oom = for_oom };
 	struct storage_status store;
 	unsigned long limit = ULONG_MAX;
 
 	if (!smp_load_acquire(&ready)) /* pairs with nm_shrinker_init() */
-		return survey;
+		return scan;
 	nm_store_status(&store);
-	survey.down = store.state == STORAGE_DOWN;
-	survey.stalled = store.state == STORAGE_RECONNECTING ||
-			 nm_writes_waited() >= PATIENCE;
-	if (before_killing)
-		list_lru_walk_node(&handles, control->nid, visit, &survey,
+	scan.down = store.state == STORAGE_DOWN;
+	scan.stalled = store.state == STORAGE_RECONNECTING ||
+		       nm_writes_waited() >= RECLAIM_TIMEOUT;
+	if (for_oom)
+		list_lru_walk_node(&handles, control->nid, count_pager, &scan,
 				   &limit);
 	else
-		list_lru_walk_one(&handles, control->nid, control->memcg, visit,
-				  &survey, &limit);
-	return survey;
+		list_lru_walk_one(&handles, control->nid, control->memcg,
+				  count_pager, &scan, &limit);
+	return scan;
 }
 
-static void let_go(struct nm_pager *chosen)
+static void put_pager(struct nm_pager *chosen)
 {
-	if (atomic_dec_and_test(&chosen->askers))
-		wake_up_var(&chosen->askers);
+	if (atomic_dec_and_test(&chosen->refs))
+		wake_up_var(&chosen->refs);
 }
 
-static unsigned long total_offer(struct shrink_control *control)
+static unsigned long total_freeable(struct shrink_control *control)
 {
-	unsigned long total = walk(control, ULONG_MAX, false).total;
+	unsigned long total = walk_pagers(control, ULONG_MAX, false).total;
 
 	/* This leaves out our own threads, which would wait for themselves. */
 	return control->gfp_mask & __GFP_IO ? total : 0;
 }
 
-static unsigned long count(struct shrinker *self,
-			   struct shrink_control *control)
+static unsigned long count_objects(struct shrinker *self,
+				   struct shrink_control *control)
 {
 	if (COMPAT_SHRINKERS_SHARE_A_LOCK)
 		WRITE_ONCE(nm_shrinker_entered_at, jiffies);
-	return total_offer(control);
+	return total_freeable(control);
 }
 
 /*
- * For how long may we sleep? No new reclaimer enters once a writer waits for
- * the shrinkers' lock, so all have left it soon after the latest one came.
+ * Returns for how long we may sleep. Once a writer waits for 6.1's lock of all
+ * shrinkers, no new reclaimer enters. Counting from the latest entry therefore
+ * gets all of us out of that lock soon.
  */
-static long sleep_limit(const struct survey *survey, unsigned long deadline)
+static long sleep_limit(const struct scan_state *scan, unsigned long deadline)
 {
 	long limit = deadline - jiffies, left;
 
 	if (COMPAT_SHRINKERS_SHARE_A_LOCK) {
 		left = READ_ONCE(nm_shrinker_entered_at) + MAX_LOCKED_SLEEP -
 		       jiffies;
-		limit = survey->stalled ? 0 : min(limit, left);
+		limit = scan->stalled ? 0 : min(limit, left);
 	}
 	return max(limit, 0L);
 }
@@ -193,198 +208,216 @@ static bool is_cut_short(unsigned long deadline)
 static bool is_served(struct nm_pager *pager, int node,
 		      const struct nm_shrink_request *request)
 {
-	return !atomic_long_read(&pager->shares[node].owed) &&
-	       READ_ONCE(pager->charge.next) == NM_NOWHERE &&
+	return !atomic_long_read(&pager->nodes[node].nr_to_reclaim) &&
+	       READ_ONCE(pager->charge.next) == NM_RECHARGE_DONE &&
 	       (evictions(pager) - request->evictions >= request->pages ||
-		!READ_ONCE(pager->frames.saving));
+		!READ_ONCE(pager->frames.nr_writeback));
 }
 
-/* Returns how many pages the chosen pager has freed, or -EINPROGRESS. */
-static long ask(const struct survey *survey, long pages, long patience)
+/*
+ * Asks the chosen pager's worker for @pages, and waits. Returns how many pages
+ * it has freed, or -EINPROGRESS if the wait had to end early.
+ */
+static long request_reclaim(const struct scan_state *scan, long pages,
+			    long timeout)
 {
-	struct nm_pager *pager = survey->chosen;
-	int node = survey->control->nid;
-	struct nm_share *share = &pager->shares[node];
+	struct nm_pager *pager = scan->chosen;
+	int node = scan->control->nid;
+	struct nm_node_state *state = &pager->nodes[node];
 	struct nm_shrink_request request;
 
-	request.pages = xchg(&share->unfinished.pages, 0);
-	request.evictions = READ_ONCE(share->unfinished.evictions);
-	request.deadline = READ_ONCE(share->unfinished.deadline);
+	request.pages = xchg(&state->unfinished.pages, 0);
+	request.evictions = READ_ONCE(state->unfinished.evictions);
+	request.deadline = READ_ONCE(state->unfinished.deadline);
 	if (!request.pages || time_after_eq(jiffies, request.deadline)) {
 		request = (struct nm_shrink_request){ pages, evictions(pager),
-						      jiffies + patience };
-		if (atomic_long_read(&share->owed) < MOST_AT_ONCE)
-			atomic_long_add(pages, &share->owed);
+						      jiffies + timeout };
+		if (atomic_long_read(&state->nr_to_reclaim) < MAX_REQUEST)
+			atomic_long_add(pages, &state->nr_to_reclaim);
 		nm_kick(pager);
 	}
-	if (wait_event_killable_timeout(nm_progress,
+	if (wait_event_killable_timeout(nm_reclaim_wait,
 					is_served(pager, node, &request),
-					sleep_limit(survey, request.deadline)) >
+					sleep_limit(scan, request.deadline)) >
 		    0 ||
 	    !is_cut_short(request.deadline))
 		return min(evictions(pager) - request.evictions, request.pages);
 
-	WRITE_ONCE(share->unfinished.evictions, request.evictions);
-	WRITE_ONCE(share->unfinished.deadline, request.deadline);
-	xchg(&share->unfinished.pages, request.pages);
+	WRITE_ONCE(state->unfinished.evictions, request.evictions);
+	WRITE_ONCE(state->unfinished.deadline, request.deadline);
+	xchg(&state->unfinished.pages, request.pages);
 	return -EINPROGRESS;
 }
 
-/* Returns as ask() does. */
-static long take_pages(const struct survey *survey)
+/*
+ * Frees pages of the chosen pager, and tells reclaim about them. Returns what
+ * request_reclaim() does.
+ */
+static long shrink_pager(const struct scan_state *scan)
 {
-	const struct shrink_control *control = survey->control;
-	long pages = min_t(long, control->nr_to_scan, survey->offered);
-	long patience = PATIENCE, freed, receipts = 0;
+	const struct shrink_control *control = scan->control;
+	long pages = min_t(long, control->nr_to_scan, scan->freeable);
+	long timeout = RECLAIM_TIMEOUT, freed, proxies = 0;
 
-	if (survey->stalled) {
+	if (scan->stalled) {
 		pages = NM_BATCH;
-		patience = max(stall_patience(survey->chosen, control), 0L);
+		timeout = max(stall_timeout(scan->chosen, control), 0L);
 	}
-	/* Of the others we cannot tell whether they reclaim for a cgroup. */
+	/* Any thread but kswapd may be reclaiming for a cgroup. */
 	if (!current_is_kswapd())
-		pages = min(pages, nm_receipts_room(control, survey->offered));
+		pages = min(pages, nm_proxy_budget(control, scan->freeable));
 	if (!pages)
 		return 0;
-	freed = ask(survey, pages, patience);
+	freed = request_reclaim(scan, pages, timeout);
 	if (freed <= 0)
 		return freed;
 	if (!current_is_kswapd())
-		receipts = nm_receipts_issue(control, freed, false);
-	mm_account_reclaimed_pages(freed - receipts);
+		proxies = nm_proxy_add(control, freed, false);
+	mm_account_reclaimed_pages(freed - proxies);
 	return freed;
 }
 
 /* The chosen pager is dying. Returns 0 or -EINPROGRESS. */
-static long wait_until_reaped(const struct survey *survey)
+static long wait_until_reaped(const struct scan_state *scan)
 {
-	unsigned long deadline = jiffies + PATIENCE;
-	struct nm_pager *pager = survey->chosen;
+	unsigned long deadline = jiffies + RECLAIM_TIMEOUT;
+	struct nm_pager *pager = scan->chosen;
 
 	nm_kick(pager);
-	if (wait_event_killable_timeout(nm_progress,
-					READ_ONCE(pager->oom.emptied),
-					sleep_limit(survey, deadline)) > 0)
+	if (wait_event_killable_timeout(nm_reclaim_wait,
+					READ_ONCE(pager->oom.reaped),
+					sleep_limit(scan, deadline)) > 0)
 		return 0;
 	return is_cut_short(deadline) ? -EINPROGRESS : 0;
 }
 
-/* A pager is chosen by lot, in proportion to what it has. */
-static unsigned long scan(struct shrinker *self, struct shrink_control *control)
+/* Chooses a pager at random, in proportion to its freeable pages. */
+static unsigned long scan_objects(struct shrinker *self,
+				  struct shrink_control *control)
 {
-	unsigned long total = total_offer(control);
-	struct survey survey;
+	unsigned long total = total_freeable(control);
+	struct scan_state scan;
 	long freed;
 
 	if (!total)
 		return SHRINK_STOP;
-	survey = walk(control, get_random_long() % total, false);
-	if (!survey.chosen)
+	scan = walk_pagers(control, get_random_long() % total, false);
+	if (!scan.chosen)
 		return SHRINK_STOP;
-	freed = nm_oom_pending(survey.chosen) ? wait_until_reaped(&survey) :
-						take_pages(&survey);
-	let_go(survey.chosen);
+	freed = nm_oom_pending(scan.chosen) ? wait_until_reaped(&scan) :
+					      shrink_pager(&scan);
+	put_pager(scan.chosen);
 	if (freed == -EINPROGRESS && !current_is_kswapd())
-		nm_receipts_issue(control, 1, true);
+		nm_proxy_add(control, 1, true);
 	return freed > 0 ? freed : SHRINK_STOP;
 }
 
-/* Returns whether a pager is freeing pages there. Adds to *@evicted. */
-static bool ask_node(int node, unsigned long *evicted)
+/*
+ * Asks one pager on the node for pages, without waiting, and returns true if
+ * one is freeing some. Adds the pagers' evictions to *@evicted.
+ */
+static bool request_from_node(int node, unsigned long *evicted)
 {
 	const struct shrink_control control = { .nid = node };
-	struct survey survey = walk(&control, ULONG_MAX, true);
+	struct scan_state scan = walk_pagers(&control, ULONG_MAX, true);
 	struct nm_pager *pager;
 
-	*evicted += survey.evictions;
+	*evicted += scan.evictions;
 	/* A few pages would only be fetched again, and so on for ever. */
-	if (survey.total < (survey.stalled ? LAST_RESORT : NM_BATCH))
+	if (scan.total < (scan.stalled ? LAST_RESORT : NM_BATCH))
 		return false;
-	pager = walk(&control, get_random_long() % survey.total, true).chosen;
+	pager = walk_pagers(&control, get_random_long() % scan.total, true)
+			.chosen;
 	if (!pager)
 		return true;
-	if (!READ_ONCE(pager->frames.saving))
-		atomic_long_cmpxchg(&pager->shares[node].owed, 0, MOST_AT_ONCE);
+	if (!READ_ONCE(pager->frames.nr_writeback))
+		atomic_long_cmpxchg(&pager->nodes[node].nr_to_reclaim, 0,
+				    MAX_REQUEST);
 	nm_kick(pager);
-	let_go(pager);
+	put_pager(pager);
 	return true;
 }
 
-/* Returns whether pagers have pages to give, and have lately given some. */
-static bool ask_all_nodes(void)
+/* Returns true if pagers have pages to free, and have lately freed some. */
+static bool request_from_all_nodes(void)
 {
 	/* The kernel's oom_lock guards these. */
 	static unsigned long last_evicted, moved_at;
 	static bool waiting;
 	unsigned long evicted = 0;
-	bool asked = false;
+	bool requested = false;
 	int node;
 
 	for_each_node_state(node, N_NORMAL_MEMORY)
 		if (node_isset(node, cpuset_current_mems_allowed))
-			asked |= ask_node(node, &evicted);
+			requested |= request_from_node(node, &evicted);
 	if (!waiting || evicted != last_evicted)
 		moved_at = jiffies;
 	last_evicted = evicted;
-	waiting = asked && time_before(jiffies, moved_at + GRACE);
+	waiting = requested && time_before(jiffies, moved_at + STALL_TIMEOUT);
 	return waiting;
 }
 
 /*
- * Runs before the machine's OOM killer chooses; a cgroup's calls nobody. The
- * machine's reclaim knows nothing of our pages when it judges whether another
- * round is worth it, so this calls the kill off while memory is on its way.
- * Every OOM kill needs the lock that our caller holds. So this sleeps for one
- * tick only, and the allocator calls again if that was not enough.
+ * The kernel calls this before the machine's OOM killer chooses a victim, but
+ * not before a cgroup's. The machine's reclaim knows nothing of our pages when
+ * it decides to give up, so this calls the kill off while we are still freeing
+ * memory. Every OOM kill needs the lock that our caller holds. So this sleeps
+ * for one jiffy only, and the allocator calls again if that was not enough.
  */
-static int before_killing(struct notifier_block *block, unsigned long unused,
-			  void *freed)
+static int oom_notify(struct notifier_block *block, unsigned long unused,
+		      void *freed)
 {
-	if (nm_oom_prepare() || ask_all_nodes()) {
+	if (nm_oom_prepare() || request_from_all_nodes()) {
 		schedule_timeout_killable(1);
 		++*(unsigned long *)freed;
 	}
 	return NOTIFY_OK;
 }
 
-static struct notifier_block notifier = { .notifier_call = before_killing };
+static struct notifier_block notifier = { .notifier_call = oom_notify };
 
-/* Returns how much is settled, which is all if a whole search finds nothing. */
-static long pay(struct nm_pager *pager, int node, long pages)
+/*
+ * Evicts some of the @pages that the shrinker wants from a node. Returns how
+ * many count as done, which is all of them once a whole search finds nothing.
+ */
+static long reclaim_node(struct nm_pager *pager, int node, long pages)
 {
-	struct nm_share *share = &pager->shares[node];
-	long tried = nm_give_up(pager, node, pages);
+	struct nm_node_state *state = &pager->nodes[node];
+	long tried = nm_shrink_window(pager, node, pages);
 
-	share->searched += NM_NODE_SEARCH;
-	if (!tried && share->searched < pager->frames.resident)
+	state->searched += NM_NODE_SEARCH;
+	if (!tried && state->searched < pager->frames.resident)
 		return 0;
-	share->searched = 0;
+	state->searched = 0;
 	return tried ?: pages;
 }
 
-/* Evicts a batch of what the pager owes. Returns true if it should go on. */
-bool nm_shrinker_pay(struct nm_pager *pager)
+/*
+ * The worker evicts a batch for the shrinker. Returns true if it should go on.
+ */
+bool nm_shrinker_reclaim(struct nm_pager *pager)
 {
-	atomic_long_t *owed;
+	atomic_long_t *nr_to_reclaim;
 	long pages;
 	int node;
 
 	lockdep_assert_held(&pager->lock);
 	for (node = 0; node < nr_node_ids; node++) {
-		owed = &pager->shares[node].owed;
-		pages = atomic_long_read(owed);
-		if (!pages || pager->frames.saving >= NM_MAX_SAVING)
+		nr_to_reclaim = &pager->nodes[node].nr_to_reclaim;
+		pages = atomic_long_read(nr_to_reclaim);
+		if (!pages || pager->frames.nr_writeback >= NM_MAX_WRITEBACK)
 			continue;
-		/* A cgroup that it has left is paid by the recharging. */
-		if (pager->charge.next == NM_NOWHERE)
-			pages = pay(pager, node, pages);
-		atomic_long_sub(pages, owed);
+		/* Recharging frees the pages of a cgroup that we have left. */
+		if (pager->charge.next == NM_RECHARGE_DONE)
+			pages = reclaim_node(pager, node, pages);
+		atomic_long_sub(pages, nr_to_reclaim);
 		return true;
 	}
 	return false;
 }
 
-/* The list tells an object's cgroup and node from where it was allocated. */
+/* A list_lru tells an object's cgroup and node from where it was allocated. */
 static struct nm_shrink_handle *new_handle(int node)
 {
 	const gfp_t gfp = GFP_KERNEL | __GFP_NOWARN;
@@ -397,26 +430,26 @@ static struct nm_shrink_handle *new_handle(int node)
 	return kmem_cache_alloc_node(handle_cache, gfp | __GFP_THISNODE, node);
 }
 
-/* Needs no lock. */
-bool nm_shrinker_enrolled(struct nm_pager *pager)
+/* The caller needs no lock. */
+bool nm_shrinker_is_registered(struct nm_pager *pager)
 {
 	int node;
 
 	for_each_node_state(node, N_NORMAL_MEMORY)
-		if (!READ_ONCE(pager->shares[node].handle))
+		if (!READ_ONCE(pager->nodes[node].handle))
 			return false;
 	return true;
 }
 
 /* Lists the pager on each node, under the cgroup that is being charged. */
-void nm_shrinker_enrol(struct nm_pager *pager)
+void nm_shrinker_register(struct nm_pager *pager)
 {
 	struct nm_shrink_handle *handle;
 	int node;
 
 	lockdep_assert_held(&pager->lock);
 	for_each_node_state(node, N_NORMAL_MEMORY) {
-		if (pager->dead || pager->shares[node].handle)
+		if (pager->freeing || pager->nodes[node].handle)
 			continue;
 		handle = new_handle(node);
 		if (!handle)
@@ -424,31 +457,31 @@ void nm_shrinker_enrol(struct nm_pager *pager)
 		INIT_LIST_HEAD(&handle->link);
 		handle->pager = pager;
 		list_lru_add_obj(&handles, &handle->link);
-		WRITE_ONCE(pager->shares[node].handle, handle);
+		WRITE_ONCE(pager->nodes[node].handle, handle);
 	}
 }
 
-/* visit() runs under the list's lock, so none finds the pager after this. */
-void nm_shrinker_withdraw(struct nm_pager *pager)
+/* count_pager() runs under the list's lock, so no new walk finds the pager. */
+void nm_shrinker_unregister(struct nm_pager *pager)
 {
 	struct nm_shrink_handle *handle;
 	int node;
 
 	lockdep_assert_held(&pager->lock);
 	for (node = 0; node < nr_node_ids; node++) {
-		handle = pager->shares[node].handle;
+		handle = pager->nodes[node].handle;
 		if (!handle)
 			continue;
 		list_lru_del_obj(&handles, &handle->link);
 		kmem_cache_free(handle_cache, handle);
-		WRITE_ONCE(pager->shares[node].handle, NULL);
+		WRITE_ONCE(pager->nodes[node].handle, NULL);
 	}
 }
 
-/* Waits for those that found it before it was withdrawn. */
-void nm_shrinker_outwait(struct nm_pager *pager)
+/* Waits for the reclaimers that chose the pager before it was unregistered. */
+void nm_shrinker_wait_idle(struct nm_pager *pager)
 {
-	wait_var_event(&pager->askers, !atomic_read(&pager->askers));
+	wait_var_event(&pager->refs, !atomic_read(&pager->refs));
 }
 
 int nm_shrinker_init(void)
@@ -458,9 +491,10 @@ int nm_shrinker_init(void)
 					 SLAB_ACCOUNT, NULL);
 	if (!handle_cache)
 		return -ENOMEM;
-	shrinker = compat_shrinker_new(count, scan, MOST_AT_ONCE);
+	shrinker = compat_shrinker_new(count_objects, scan_objects,
+				       MAX_REQUEST);
 	if (shrinker && !list_lru_init_memcg(&handles, shrinker)) {
-		smp_store_release(&ready, true); /* pairs with walk() */
+		smp_store_release(&ready, true); /* pairs with walk_pagers() */
 		register_oom_notifier(&notifier);
 		return 0;
 	}

@@ -1,48 +1,54 @@
 // SPDX-License-Identifier: GPL-2.0
-/* A pager's lock, and the ways to wake its worker and those who wait for it. */
+/*
+ * The pager's lock, and the ways to wake its worker and those who wait for it.
+ */
 #include <linux/sched/mm.h>
 
-#include "state.h"
+#include "internal.h"
 
 static struct workqueue_struct *workers;
-DECLARE_WAIT_QUEUE_HEAD(nm_progress);
+DECLARE_WAIT_QUEUE_HEAD(nm_reclaim_wait);
 
+/* Until nm_unlock(), the caller's allocations never wait for reclaim. */
 void nm_lock(struct nm_pager *pager)
 {
 	mutex_lock(&pager->lock);
 	pager->task_flags = memalloc_noreclaim_save();
 }
 
-/* Also submits the flights that were built under the lock. */
+/* Drops the lock, and submits the I/O requests that were built under it. */
 void nm_unlock(struct nm_pager *pager)
 {
 	unsigned int flags = pager->task_flags;
-	struct nm_flight *flight, *next;
-	LIST_HEAD(outbox);
+	struct nm_io *io, *next;
+	LIST_HEAD(plug);
 
-	list_splice_init(&pager->outbox, &outbox);
+	list_splice_init(&pager->plug, &plug);
 	mutex_unlock(&pager->lock);
-	list_for_each_entry_safe(flight, next, &outbox, unsent)
-		nm_transfer_submit(&flight->transfer);
+	list_for_each_entry_safe(io, next, &plug, plug_link)
+		nm_transfer_submit(&io->transfer);
 	memalloc_noreclaim_restore(flags);
 }
 
+/* Makes pager_work() run soon. */
 void nm_kick(struct nm_pager *pager)
 {
 	queue_work(workers, &pager->work);
 }
 
+/* Makes pager_tick() run within NM_TICK. */
 void nm_arm_tick(struct nm_pager *pager)
 {
 	lockdep_assert_held(&pager->lock);
-	if (!pager->dead && !delayed_work_pending(&pager->tick))
+	if (!pager->freeing && !delayed_work_pending(&pager->tick))
 		queue_delayed_work(workers, &pager->tick, NM_TICK);
 }
 
-void nm_announce_progress(void)
+/* Tells a waiting shrinker that a pager has freed pages, or has tried to. */
+void nm_wake_reclaimers(void)
 {
-	if (wq_has_sleeper(&nm_progress))
-		wake_up_all(&nm_progress);
+	if (wq_has_sleeper(&nm_reclaim_wait))
+		wake_up_all(&nm_reclaim_wait);
 }
 
 int nm_workers_init(void)
