@@ -66,7 +66,7 @@ long generic_malloc(unsigned long size, unsigned long align)
 	if (align & (align - 1))
 		return -EINVAL;
 	if (size > NM_REGION_MAX / 2 || align > NM_REGION_MAX / 4 ||
-	    !nm_store_admits(PFN_UP(size)))
+	    !nm_store_can_hold(PFN_UP(size)))
 		return -ENOMEM;
 	space = nm_space_current();
 	if (!space)

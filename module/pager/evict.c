@@ -101,7 +101,7 @@ static bool test_and_clear_young(struct nm_lru_item *item, void *context)
 static void record_eviction_time(struct nm_pager *pager, struct nm_frame *frame)
 {
 	if (frame->slot)
-		*nm_slot_stamp(frame->slot) =
+		*nm_slot_eviction_time(frame->slot) =
 			nm_replacer_eviction_time(&pager->frames.policy);
 }
 

@@ -297,7 +297,7 @@ static enum step log_sigbus(struct fault *fault, int error)
 	pr_err_ratelimited("%*pE[%d]: bus error at %#lx: %s (%pe)\n",
 			   (int)strnlen(current->comm, TASK_COMM_LEN),
 			   current->comm, task_pid_nr(current),
-			   fault->vmf->address, nm_store_why(error),
+			   fault->vmf->address, nm_store_strerror(error),
 			   ERR_PTR(error));
 	nm_count(fault->pager->counters, NM_failed_faults, 1);
 	return FAILED;
@@ -354,7 +354,7 @@ static enum step direct_reclaim(struct fault *fault)
 static void poll_io(struct nm_io *io)
 {
 	struct nm_pager *pager = io->pager;
-	u64 deadline = nm_pace_spin_until(&pager->io.poll_stats,
+	u64 deadline = nm_poll_deadline(&pager->io.poll_stats,
 					READ_ONCE(pager->threads.active));
 
 	while (!READ_ONCE(io->answered.done) && single_task_running() &&
@@ -390,7 +390,7 @@ static bool is_read_of(const struct nm_io *io, pgoff_t index)
 	u32 n;
 
 	for (n = 0; n < io->transfer.request.count; n++)
-		if (io->transfer.labels[n] == index)
+		if (io->transfer.indices[n] == index)
 			return io->transfer.request.op == STORAGE_LOAD;
 	return false;
 }

@@ -171,7 +171,7 @@ struct nm_frame *nm_frame_new(struct nm_pager *pager, pgoff_t index,
 void nm_frame_fill(struct nm_frame *frame)
 {
 	if (frame->slot)
-		memset64(page_address(frame->page), frame->slot->seal.sum,
+		memset64(page_address(frame->page), frame->slot->integrity.sum,
 			 PAGE_SIZE / sizeof(u64));
 	else if (page_private(frame->page) == RECYCLED ||
 		 !want_init_on_alloc(GFP_HIGHUSER))
@@ -307,11 +307,7 @@ bool nm_frame_freeze(struct nm_pager *pager, struct nm_frame *frame)
 	 * such a reference, so a page that looks clean is verified.
 	 */
 	if (!frame->dirty)
-		frame->dirty = !({
-			struct nm_print print = nm_slot_print(frame->slot);
-
-			nm_print_matches(&print, frame->page);
-		});
+		frame->dirty = !nm_slot_matches(frame->slot, frame->page);
 	return true;
 }
 

@@ -146,7 +146,7 @@ struct nm_io {
 
 struct nm_io_state {
 	struct list_head in_flight; /* oldest first */
-	struct nm_pace poll_stats;
+	struct nm_poll_stats poll_stats;
 	/* The pages written so far, and the local memory that they took. */
 	u64 pages_saved, local_bytes;
 };

@@ -123,7 +123,7 @@ static void end_io(struct nm_transfer *transfer)
 	if (awaited) {
 		atomic_add(transfer->request.count, &pager->coalesce.woken);
 		io->answered_ns = ktime_get_ns();
-		nm_pace_sample(&pager->io.poll_stats.round_trip_ns,
+		nm_poll_sample(&pager->io.poll_stats.round_trip_ns,
 			       io->answered_ns - io->started_ns);
 	}
 	rcu_read_lock();
@@ -137,7 +137,7 @@ static void end_io(struct nm_transfer *transfer)
 void nm_io_sample_wake_up(struct nm_io *io)
 {
 	if (io->transfer.request.urgent)
-		nm_pace_sample(&io->pager->io.poll_stats.wake_up_ns,
+		nm_poll_sample(&io->pager->io.poll_stats.wake_up_ns,
 			       ktime_get_ns() - io->answered_ns);
 }
 
@@ -218,7 +218,7 @@ int nm_page_in(struct nm_pager *pager, pgoff_t index, struct page *page,
 	frame->target_queue = urgent ? NM_FAULTED : NM_READAHEAD;
 	if (urgent && slot &&
 	    nm_replacer_is_refault(&pager->frames.policy,
-				   *nm_slot_stamp(slot)))
+				   *nm_slot_eviction_time(slot)))
 		frame->target_queue = NM_MAIN;
 	if (nm_is_stored(slot)) {
 		if (add_page(pager, frame, STORAGE_LOAD, urgent)) {
@@ -277,7 +277,7 @@ int nm_io_verify(struct nm_io *io)
 {
 	mutex_lock(&io->lock);
 	if (!io->verified)
-		io->good = nm_transfer_check(&io->transfer);
+		io->good = nm_transfer_verify(&io->transfer);
 	io->verified = true;
 	mutex_unlock(&io->lock);
 	return io->transfer.error;
@@ -310,9 +310,9 @@ void nm_io_complete_locked(struct nm_io *io)
 	lockdep_assert_held(&pager->lock);
 	if (list_empty(&io->link))
 		return;
-	nm_transfer_empty(&io->transfer);
+	nm_transfer_release_pages(&io->transfer);
 	for (n = 0; n < request->count; n++) {
-		frame = nm_frame_at(pager, io->transfer.labels[n]);
+		frame = nm_frame_at(pager, io->transfer.indices[n]);
 		if (frame && frame->io == io)
 			end_frame_io(pager, frame, test_bit(n, &io->good));
 	}

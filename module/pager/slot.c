@@ -102,7 +102,7 @@ int nm_alloc_slot(struct nm_pager *pager, struct nm_frame *frame,
 	struct nm_extent_usage usage;
 	struct nm_slot *slot;
 
-	if (frame->slot && nm_slot_reclaim(frame->slot, fill))
+	if (frame->slot && nm_slot_try_reuse(frame->slot, fill))
 		return 0;
 	usage.count = 0;
 	if (pager->slots.mixed)

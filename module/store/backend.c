@@ -5,11 +5,11 @@
 #include <linux/srcu.h>
 #include <linux/workqueue.h>
 
-#include "backend.h"
 #include "counters/counters.h"
+#include "internal.h"
 
-/* How long the store is left in peace after it has refused a write. */
-#define REST (HZ / 4)
+/* After the store has refused a write, we send none for this long. */
+#define WRITE_BACKOFF (HZ / 4)
 
 static void run_queue(struct work_struct *work);
 
@@ -22,19 +22,19 @@ static struct module *backend_module;
  * A backend without submit() may block for as long as it likes, so it runs in
  * a worker and the faulting thread's wait stays killable.
  */
-static struct workqueue_struct *queue_runner;
+static struct workqueue_struct *request_wq;
 static DECLARE_WORK(queue_work_item, run_queue);
 static DEFINE_SPINLOCK(queue_lock);
 static LIST_HEAD(queue);
 static const struct storage_ops *queue_ops;
 
-static u64 rest_until, full_until;
+static u64 backoff_until, full_until;
 
 /* Serves a request with the backend's page-at-a-time functions. */
 void nm_store_perform(const struct storage_ops *ops,
 		      struct storage_request *request)
 {
-	struct mem_cgroup *outer = set_active_memcg(request->memcg);
+	struct mem_cgroup *old_memcg = set_active_memcg(request->memcg);
 	unsigned long *at = request->addresses;
 	int error = 0;
 	u32 i;
@@ -50,7 +50,7 @@ void nm_store_perform(const struct storage_ops *ops,
 			ops->remove(request->pid, at[0] + i * PAGE_SIZE);
 		cond_resched();
 	}
-	set_active_memcg(outer);
+	set_active_memcg(old_memcg);
 	request->done(request, error > 0 ? -EIO : error);
 }
 
@@ -81,7 +81,7 @@ void nm_store_submit(struct storage_request *request)
 		spin_lock(&queue_lock);
 		list_add_tail(&request->link, &queue);
 		spin_unlock(&queue_lock);
-		queue_work(queue_runner, &queue_work_item);
+		queue_work(request_wq, &queue_work_item);
 	}
 	srcu_read_unlock(&users, cookie);
 }
@@ -90,12 +90,14 @@ void nm_store_submit(struct storage_request *request)
 void nm_store_failed(const struct storage_request *request, int error)
 {
 	if (request->op == STORAGE_SAVE)
-		WRITE_ONCE(rest_until, get_jiffies_64() + REST);
+		WRITE_ONCE(backoff_until, get_jiffies_64() + WRITE_BACKOFF);
 
 	switch (error) {
 	case -ENOSPC:
-		/* It outlasts the rest, so that retries keep it in force. */
-		WRITE_ONCE(full_until, get_jiffies_64() + 2 * REST);
+		/*
+		 * This outlasts the back-off, so that retries keep it in force.
+		 */
+		WRITE_ONCE(full_until, get_jiffies_64() + 2 * WRITE_BACKOFF);
 		nm_count_machine(NM_errors_full, 1);
 		break;
 	case -ENOENT:
@@ -112,8 +114,8 @@ void nm_store_failed(const struct storage_request *request, int error)
 	}
 }
 
-/* Why a LOAD failed, for the log. */
-const char *nm_store_why(int error)
+/* Returns why a LOAD failed, for the log. */
+const char *nm_store_strerror(int error)
 {
 	switch (error) {
 	case -ENOENT:
@@ -144,11 +146,11 @@ void nm_store_status(struct storage_status *status)
 bool nm_store_takes_writes(const struct storage_status *status)
 {
 	return status->state != STORAGE_DOWN &&
-	       time_after_eq64(get_jiffies_64(), READ_ONCE(rest_until));
+	       time_after_eq64(get_jiffies_64(), READ_ONCE(backoff_until));
 }
 
 /* May a new allocation of this size be made? */
-bool nm_store_admits(unsigned long pages)
+bool nm_store_can_hold(unsigned long pages)
 {
 	struct storage_status status;
 
@@ -181,13 +183,12 @@ int nm_store_attach(const struct storage_ops *ops, const char *param)
 {
 	int error;
 
-	queue_runner = alloc_ordered_workqueue("netmalloc-store",
-					       WQ_MEM_RECLAIM);
-	if (!queue_runner)
+	request_wq = alloc_ordered_workqueue("netmalloc-store", WQ_MEM_RECLAIM);
+	if (!request_wq)
 		return -ENOMEM;
 	error = ops->init(param);
 	if (error) {
-		destroy_workqueue(queue_runner);
+		destroy_workqueue(request_wq);
 		return error < 0 ? error : -EIO;
 	}
 	queue_ops = ops;
@@ -201,6 +202,6 @@ void nm_store_detach(void)
 {
 	RCU_INIT_POINTER(backend, NULL);
 	synchronize_srcu(&users);
-	destroy_workqueue(queue_runner);
+	destroy_workqueue(request_wq);
 	queue_ops->release();
 }

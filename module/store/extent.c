@@ -1,28 +1,28 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Letting go of a slot allocates nothing and waits for nothing: it marks the
- * extent, and a sweeper tells the store later. The sweeper submits a removal
- * under the owner's lock, and a writer claims its slot under that lock before
- * it submits, so the store sees the two in the order in which they were meant.
+ * Slots, and trimming: removing pages that nobody holds from the backend.
+ *
+ * Putting a slot allocates nothing and waits for nothing. It marks the extent,
+ * and a worker trims it later. The worker submits a removal under the owner's
+ * lock, and a writer claims its slot under that lock before it submits. So the
+ * backend sees the two in the order in which they were meant.
  */
 #include <linux/idr.h>
 #include <linux/sched/mm.h>
 #include <linux/slab.h>
 #include <linux/workqueue.h>
 
-#include "backend.h"
 #include "counters/counters.h"
-#include "extent.h"
-#include "seal.h"
+#include "internal.h"
 
-#define UNTIDY XA_MARK_0
-#define SWEEP_DELAY (HZ / 100)
+#define NEEDS_TRIM XA_MARK_0
+#define TRIM_DELAY (HZ / 100)
 #define MAX_REMOVALS 256
-/* Extents for each turn with an owner's lock, which pagers wait for. */
-#define SWEEP_BATCH (STORAGE_MAX_REMOVE / NM_SLOTS)
+/* Pagers wait for an owner's lock, so we trim only so many extents under it. */
+#define TRIM_BATCH (STORAGE_MAX_REMOVE / NM_SLOTS)
 
 enum outcome {
-	TIDY,
+	TRIMMED,
 	MORE,
 	BLOCKED
 };
@@ -33,17 +33,17 @@ struct removal {
 	unsigned int pages; /* how many in its range the store may have */
 };
 
-static void sweep(struct work_struct *work);
+static void trim(struct work_struct *work);
 
 size_t nm_slot_size __read_mostly;
 static struct kmem_cache *extent_cache;
 static DEFINE_XARRAY_ALLOC1(numbers);
 static u32 next_number;
 
-static DEFINE_SPINLOCK(sweep_lock);
-static LIST_HEAD(untidy_owners);
-static struct workqueue_struct *sweep_queue;
-static DECLARE_DELAYED_WORK(sweeper, sweep);
+static DEFINE_SPINLOCK(trim_lock);
+static LIST_HEAD(trim_list);
+static struct workqueue_struct *trim_wq;
+static DECLARE_DELAYED_WORK(trim_work, trim);
 static atomic_t removals;
 
 struct nm_owner *nm_owner_new(void)
@@ -57,25 +57,25 @@ struct nm_owner *nm_owner_new(void)
 		kfree(owner);
 		return NULL;
 	}
-	INIT_LIST_HEAD(&owner->untidy);
+	INIT_LIST_HEAD(&owner->trim_link);
 	mutex_init(&owner->lock);
 	xa_init_flags(&owner->extents, XA_FLAGS_ACCOUNT);
 	return owner;
 }
 
-static void sweep_soon(struct nm_owner *owner)
+static void queue_trim(struct nm_owner *owner)
 {
-	spin_lock(&sweep_lock);
-	if (list_empty(&owner->untidy))
-		list_add_tail(&owner->untidy, &untidy_owners);
-	spin_unlock(&sweep_lock);
-	queue_delayed_work(sweep_queue, &sweeper, SWEEP_DELAY);
+	spin_lock(&trim_lock);
+	if (list_empty(&owner->trim_link))
+		list_add_tail(&owner->trim_link, &trim_list);
+	spin_unlock(&trim_lock);
+	queue_delayed_work(trim_wq, &trim_work, TRIM_DELAY);
 }
 
 /*
- * The sweeper frees an owner right after it finds it finished, under its lock.
- * A mutex may still be touched by the previous unlocker then, so that unlock is
- * made an RCU read section and the sweeper waits it out.
+ * The worker frees an owner right after it finds it finished, under its lock.
+ * The previous unlocker may still be touching the mutex then. So unlocking is
+ * an RCU read section, and the owner is freed after a grace period.
  */
 static void unlock_owner(struct nm_owner *owner)
 {
@@ -88,19 +88,19 @@ void nm_owner_retire(struct nm_owner *owner)
 {
 	mutex_lock(&owner->lock);
 	owner->retired = true;
-	sweep_soon(owner);
+	queue_trim(owner);
 	unlock_owner(owner);
 }
 
-static void mark_untidy(struct nm_extent *extent)
+static void mark_for_trim(struct nm_extent *extent)
 {
 	struct nm_owner *owner = extent->owner;
 
 	lockdep_assert_held(&owner->lock);
-	if (xa_get_mark(&owner->extents, extent->first / NM_SLOTS, UNTIDY))
+	if (xa_get_mark(&owner->extents, extent->first / NM_SLOTS, NEEDS_TRIM))
 		return;
-	xa_set_mark(&owner->extents, extent->first / NM_SLOTS, UNTIDY);
-	sweep_soon(owner);
+	xa_set_mark(&owner->extents, extent->first / NM_SLOTS, NEEDS_TRIM);
+	queue_trim(owner);
 }
 
 static struct nm_extent *find_or_add(struct nm_owner *owner, pgoff_t index)
@@ -130,9 +130,9 @@ static void prepare_write(struct nm_extent *extent, struct nm_slot *slot,
 	slot->filled = !!fill;
 	__assign_bit(slot->number, &extent->wanted, !fill);
 	if (fill) {
-		slot->seal.sum = *fill;
+		slot->integrity.sum = *fill;
 		if (test_bit(slot->number, &extent->present))
-			mark_untidy(extent);
+			mark_for_trim(extent);
 	} else if (!__test_and_set_bit(slot->number, &extent->present)) {
 		nm_count_machine(NM_store_pages, 1);
 		extent->owner->wrote = true;
@@ -164,8 +164,8 @@ struct nm_slot *nm_slot_claim(struct nm_owner *owner, pgoff_t index,
 	return slot;
 }
 
-/* The same for a slot that the caller holds. False if others hold it too. */
-bool nm_slot_reclaim(struct nm_slot *slot, const u64 *fill)
+/* Prepares to overwrite the caller's slot. Fails if others hold it too. */
+bool nm_slot_try_reuse(struct nm_slot *slot, const u64 *fill)
 {
 	struct nm_extent *extent = nm_slot_extent(slot);
 	bool alone;
@@ -205,7 +205,7 @@ void nm_slot_put(struct nm_slot *slot)
 	if (!add_holders(slot, -1)) {
 		__clear_bit(slot->number, &extent->held);
 		__clear_bit(slot->number, &extent->wanted);
-		mark_untidy(extent);
+		mark_for_trim(extent);
 	}
 	unlock_owner(owner);
 }
@@ -220,7 +220,9 @@ static void removal_done(struct storage_request *request, int error)
 	atomic_dec(&removals);
 }
 
-/* NULL means later: a stalled store must not make these pile up. */
+/*
+ * Returns NULL if the caller should try later, so that a stall piles none up.
+ */
 static struct removal *new_removal(struct nm_owner *owner, enum storage_op op,
 				   pgoff_t index)
 {
@@ -251,7 +253,7 @@ static void send_run(struct removal **run)
  * Adds the extent's unwanted pages to @run, sending it whenever it ends. A run
  * bridges the pages that the store lacks, so a thin extent is still one run.
  */
-static bool sweep_extent(struct nm_extent *extent, struct removal **run)
+static bool trim_extent(struct nm_extent *extent, struct removal **run)
 {
 	unsigned long present = extent->present;
 	unsigned int number;
@@ -276,95 +278,95 @@ static bool sweep_extent(struct nm_extent *extent, struct removal **run)
 }
 
 /* A batch of neighbouring extents is at most STORAGE_MAX_REMOVE pages long. */
-static enum outcome sweep_extents(struct nm_owner *owner)
+static enum outcome trim_extents(struct nm_owner *owner)
 {
-	unsigned int budget = SWEEP_BATCH;
+	unsigned int budget = TRIM_BATCH;
 	unsigned long chunk, next = 0;
 	struct removal *run = NULL;
 	struct nm_extent *extent;
 
 	lockdep_assert_held(&owner->lock);
-	xa_for_each_marked(&owner->extents, chunk, extent, UNTIDY) {
+	xa_for_each_marked(&owner->extents, chunk, extent, NEEDS_TRIM) {
 		if (!budget--)
 			break;
 		if (chunk != next)
 			send_run(&run);
 		next = chunk + 1;
-		if (!sweep_extent(extent, &run))
+		if (!trim_extent(extent, &run))
 			return BLOCKED;
-		xa_clear_mark(&owner->extents, chunk, UNTIDY);
+		xa_clear_mark(&owner->extents, chunk, NEEDS_TRIM);
 		if (!extent->held)
 			kmem_cache_free(extent_cache,
 					xa_erase(&owner->extents, chunk));
 	}
 	send_run(&run);
-	return extent ? MORE : TIDY;
+	return extent ? MORE : TRIMMED;
 }
 
-/* Unless it is TIDY afterwards, the owner is on the list again. */
-static enum outcome sweep_owner(struct nm_owner *owner)
+/* Unless this returns TRIMMED, it has put the owner on the list again. */
+static enum outcome trim_owner(struct nm_owner *owner)
 {
 	struct removal *drop = NULL;
 	enum outcome outcome;
 	bool finished;
 
 	mutex_lock(&owner->lock);
-	spin_lock(&sweep_lock);
-	list_del_init(&owner->untidy);
-	spin_unlock(&sweep_lock);
+	spin_lock(&trim_lock);
+	list_del_init(&owner->trim_link);
+	spin_unlock(&trim_lock);
 
-	outcome = sweep_extents(owner);
+	outcome = trim_extents(owner);
 	finished = owner->retired && xa_empty(&owner->extents);
 	if (finished && owner->wrote) {
 		drop = new_removal(owner, STORAGE_DROP, 0);
-		outcome = drop ? TIDY : BLOCKED;
+		outcome = drop ? TRIMMED : BLOCKED;
 		send_run(&drop);
 	}
-	if (outcome != TIDY)
-		sweep_soon(owner);
+	if (outcome != TRIMMED)
+		queue_trim(owner);
 	mutex_unlock(&owner->lock);
 
-	if (outcome == TIDY && finished) {
+	if (outcome == TRIMMED && finished) {
 		xa_erase(&numbers, owner->number);
 		kfree_rcu(owner, rcu);
 	}
 	return outcome;
 }
 
-/* A store on this machine frees memory by it, so it may use the reserves. */
-static void sweep(struct work_struct *work)
+/* Trimming frees memory if the store is local, so it may use the reserves. */
+static void trim(struct work_struct *work)
 {
 	unsigned int flags = memalloc_noreclaim_save();
 	struct nm_owner *owner;
 
 	do {
 		cond_resched();
-		spin_lock(&sweep_lock);
-		owner = list_first_entry_or_null(&untidy_owners,
-						 struct nm_owner, untidy);
-		spin_unlock(&sweep_lock);
-	} while (owner && sweep_owner(owner) != BLOCKED);
+		spin_lock(&trim_lock);
+		owner = list_first_entry_or_null(&trim_list, struct nm_owner,
+						 trim_link);
+		spin_unlock(&trim_lock);
+	} while (owner && trim_owner(owner) != BLOCKED);
 	memalloc_noreclaim_restore(flags);
 }
 
-/* Tells the store now of the slots that have been let go. */
+/* Trims now the slots that have been put. */
 void nm_extents_flush(void)
 {
-	flush_delayed_work(&sweeper);
+	flush_delayed_work(&trim_work);
 }
 
 int nm_extents_init(void)
 {
-	nm_slot_size = offsetof(struct nm_slot, seal) + nm_seal_size();
+	nm_slot_size = offsetof(struct nm_slot, integrity) +
+		       nm_integrity_size();
 	extent_cache = kmem_cache_create("netmalloc_extent",
 					 sizeof(struct nm_extent) +
 						 NM_SLOTS * nm_slot_size,
 					 8, SLAB_ACCOUNT, NULL);
 	if (!extent_cache)
 		return -ENOMEM;
-	sweep_queue = alloc_ordered_workqueue("netmalloc-sweep",
-					      WQ_MEM_RECLAIM);
-	if (sweep_queue)
+	trim_wq = alloc_ordered_workqueue("netmalloc-trim", WQ_MEM_RECLAIM);
+	if (trim_wq)
 		return 0;
 	kmem_cache_destroy(extent_cache);
 	return -ENOMEM;
@@ -375,7 +377,7 @@ void nm_extents_exit(void)
 {
 	while (!xa_empty(&numbers))
 		nm_extents_flush();
-	cancel_delayed_work_sync(&sweeper);
-	destroy_workqueue(sweep_queue);
+	cancel_delayed_work_sync(&trim_work);
+	destroy_workqueue(trim_wq);
 	kmem_cache_destroy(extent_cache);
 }

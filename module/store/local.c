@@ -6,7 +6,7 @@
 #include <linux/slab.h>
 #include <linux/xarray.h>
 
-#include "backend.h"
+#include "internal.h"
 #include "params.h"
 
 /* Saving frees a page, so it must not wait for memory to be freed. */
@@ -136,7 +136,7 @@ static long save_page(u32 pid, pgoff_t index, const void *buffer)
 
 static void save_all(struct storage_request *request)
 {
-	struct mem_cgroup *outer = set_active_memcg(request->memcg);
+	struct mem_cgroup *old_memcg = set_active_memcg(request->memcg);
 	long size = 0;
 	u32 i;
 
@@ -146,7 +146,7 @@ static void save_all(struct storage_request *request)
 		request->local_bytes += max(size, 0L);
 		cond_resched();
 	}
-	set_active_memcg(outer);
+	set_active_memcg(old_memcg);
 	request->done(request, min(size, 0L));
 }
 

@@ -2,11 +2,9 @@
 /* The store's start and end, and the backend that server= chooses by name. */
 #include <linux/slab.h>
 
-#include "backend.h"
-#include "extent.h"
+#include "internal.h"
 #include "net/net.h"
 #include "params.h"
-#include "seal.h"
 
 #define NAME_SIZE 32
 
@@ -131,13 +129,13 @@ void nm_store_close(void)
 
 int nm_store_init(void)
 {
-	int error = nm_seal_init(nm_params.encrypt);
+	int error = nm_integrity_init(nm_params.encrypt);
 
 	if (error)
 		return error;
 	error = nm_extents_init();
 	if (error)
-		nm_seal_exit();
+		nm_integrity_exit();
 	return error;
 }
 
@@ -145,5 +143,5 @@ int nm_store_init(void)
 void nm_store_exit(void)
 {
 	nm_extents_exit();
-	nm_seal_exit();
+	nm_integrity_exit();
 }

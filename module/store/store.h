@@ -1,22 +1,26 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
- * The store: where pages are while they are not local. It knows nothing of
- * address spaces. Each file calls only those below it:
+ * The store keeps pages while they are not local. It knows nothing of address
+ * spaces. Each file calls only those below it:
  *
- *   store.c     its start and end, and backends by name
- *   transfer.c  pages on their way to or from slots
- *   pace.c      whether to spin for an answer
- *   extent.c    slots, and the removal of those that nobody holds
- *   seal.c      checksums and encryption
- *   cipher.c    the cipher
- *   local.c     the backend of server=local
- *   backend.c   the backend in use
+ *   store.c      opening and closing the store, and backends by name
+ *   transfer.c   requests that move pages to or from slots
+ *   extent.c     slots, and trimming those that nobody holds
+ *   integrity.c  checksums and encryption
+ *   local.c      the backend of server=local
+ *   backend.c    the backend in use
  *
- * An owner is a number under which pages are stored. An extent describes 64
- * consecutive pages of one owner, a slot each. A slot is held by the address
- * spaces whose page it is, several after a fork, and by transfers in flight.
- * It is written only by a sole holder; anyone else must claim another slot.
- * So a slot never has two writes in flight, nor a write and a read.
+ * A slot is the place of one page in the store. An owner is a number under
+ * which pages are stored, and an extent describes 64 consecutive slots of one
+ * owner.
+ *
+ * A slot is held by each address space whose page it is, of which there are
+ * several after a fork, and by transfers in flight. Only a sole holder may
+ * write to it, and anyone else must claim another slot. So a slot never has two
+ * writes in flight, nor a write and a read.
+ *
+ * The store's epoch is a number that changes whenever the backend may have lost
+ * our pages, as when a server restarts empty.
  *
  * Lock order: an owner's lock, then the backend's locks. Nothing here waits for
  * the network, and nothing waits for memory if the caller has PF_MEMALLOC.
@@ -31,9 +35,9 @@
 #include "netmalloc_storage.h"
 
 #define NM_SLOTS BITS_PER_LONG
-/* A page that fails its check may have been damaged on the way back. */
+/* A page that fails verification is read again, as the link may be at fault. */
 #define NM_MAX_ATTEMPTS 3
-/* More would make the first of the threads wait too long for the last. */
+/* An urgent read of more pages would keep its first thread waiting too long. */
 #define NM_MAX_URGENT 8
 #define NM_CIPHER_KEY 32
 
@@ -41,10 +45,10 @@ struct crypto_aead;
 struct nm_owner;
 struct nm_transfer;
 
-/* What we keep of a stored page, to know it when it comes back. */
-struct nm_seal {
+/* What we keep of a stored page in order to verify it when it comes back. */
+struct nm_integrity {
 	u64 sum;
-	/* The rest exists only with encrypt=1: see nm_seal_size(). */
+	/* The rest exists only with encrypt=1: see nm_integrity_size(). */
 	u64 nonce;
 	u8 tag[16];
 } __packed __aligned(4);
@@ -52,9 +56,10 @@ struct nm_seal {
 /* A holder may read all but @holders without the owner's lock. */
 struct nm_slot {
 	u32 number : 6; /* in its extent */
-	u32 filled : 1; /* the page is one word, kept in seal.sum */
+	u32 filled : 1; /* The page is one word, kept in integrity.sum. */
 	u32 holders : 25;
-	struct nm_seal seal; /* last: only nm_seal_size() of it exists */
+	/* This is last, as only nm_integrity_size() of it exists. */
+	struct nm_integrity integrity;
 };
 
 struct nm_extent {
@@ -63,7 +68,8 @@ struct nm_extent {
 	unsigned long held; /* slots that have holders */
 	unsigned long wanted; /* those of them that are not filled */
 	unsigned long present; /* slots that the store may have a page for */
-	u16 evicted_at[NM_SLOTS]; /* a hint for the policy; not guarded */
+	/* This hint for the pager's policy needs no lock. */
+	u16 evicted_at[NM_SLOTS];
 	u32 slots[];
 };
 
@@ -75,33 +81,28 @@ static inline struct nm_extent *nm_slot_extent(struct nm_slot *slot)
 	       offsetof(struct nm_extent, slots);
 }
 
-/* Its page number in the store. A page that the program moves keeps it. */
+/* Returns the slot's index in the store, which stays if the page is moved. */
 static inline pgoff_t nm_slot_index(struct nm_slot *slot)
 {
 	return nm_slot_extent(slot)->first + slot->number;
 }
 
-static inline u16 *nm_slot_stamp(struct nm_slot *slot)
+static inline u16 *nm_slot_eviction_time(struct nm_slot *slot)
 {
 	return &nm_slot_extent(slot)->evicted_at[slot->number];
 }
 
-/* Only a hint, as the others may let go at any time. */
+/* The answer is only a hint, as other holders may go at any time. */
 static inline bool nm_slot_shared(const struct nm_slot *slot)
 {
 	return slot->holders > 1;
 }
 
-/* What a slot's page is known by. It may outlive the slot. */
-struct nm_print {
-	u64 word; /* a checksum, or with NM_FILL the page's one word */
-	pgoff_t index;
-};
-
-#define NM_FILL ULONG_MAX
-
-/* Called with the answer, from any context but a hard interrupt. */
-typedef void nm_answered_fn(struct nm_transfer *transfer);
+/*
+ * One request to the store. It has its own references to its pages, and to its
+ * slots unless it borrows them.
+ */
+typedef void nm_end_io_fn(struct nm_transfer *transfer);
 
 /*
  * One request. It has its own references to its pages, and to its slots unless
@@ -110,17 +111,17 @@ typedef void nm_answered_fn(struct nm_transfer *transfer);
 struct nm_transfer {
 	struct storage_request request;
 	refcount_t refs;
-	nm_answered_fn *on_answer;
+	nm_end_io_fn *end_io;
 	int error;
 	u32 capacity;
-	u32 epoch; /* the store's, when it was made */
-	bool borrows_slots; /* the caller keeps them, so no lock is taken */
+	u32 epoch; /* the store's epoch when the transfer was made */
+	bool borrows_slots; /* The caller holds them, so we take no lock. */
 	struct nm_slot **slots;
-	pgoff_t *labels; /* what the caller knows each page by */
+	pgoff_t *indices; /* the caller's own index for each page */
 };
 
-/* Running averages, which need no lock. */
-struct nm_pace {
+/* Running averages that decide whether to spin. They need no lock. */
+struct nm_poll_stats {
 	u64 round_trip_ns, wake_up_ns;
 };
 
@@ -134,32 +135,31 @@ bool nm_store_pin(void);
 void nm_store_unpin(void);
 void nm_store_status(struct storage_status *status);
 bool nm_store_takes_writes(const struct storage_status *status);
-bool nm_store_admits(unsigned long pages);
-unsigned long nm_writes_waited(void);
+bool nm_store_can_hold(unsigned long pages);
+unsigned long nm_write_stall_time(void);
 void nm_store_failed(const struct storage_request *request, int error);
-const char *nm_store_why(int error);
+const char *nm_store_strerror(int error);
 
 struct nm_owner *nm_owner_new(void);
 void nm_owner_retire(struct nm_owner *owner);
 
 struct nm_slot *nm_slot_claim(struct nm_owner *owner, pgoff_t index,
 			      const u64 *fill);
-bool nm_slot_reclaim(struct nm_slot *slot, const u64 *fill);
-struct nm_print nm_slot_print(struct nm_slot *slot);
-bool nm_print_matches(const struct nm_print *print, struct page *page);
+bool nm_slot_try_reuse(struct nm_slot *slot, const u64 *fill);
+bool nm_slot_matches(struct nm_slot *slot, struct page *page);
 void nm_slot_get(struct nm_slot *slot);
 void nm_slot_put(struct nm_slot *slot);
 void nm_extents_flush(void);
 
 void *nm_transfer_new(size_t size, enum storage_op op, bool urgent,
-		      struct mem_cgroup *memcg, nm_answered_fn *on_answer);
+		      struct mem_cgroup *memcg, nm_end_io_fn *end_io);
 bool nm_transfer_has_room(const struct nm_transfer *transfer,
 			  enum storage_op op, struct nm_slot *slot);
 void nm_transfer_add(struct nm_transfer *transfer, struct nm_slot *slot,
-		     struct page *page, pgoff_t label);
+		     struct page *page, pgoff_t index);
 void nm_transfer_submit(struct nm_transfer *transfer);
-unsigned long nm_transfer_check(struct nm_transfer *transfer);
-void nm_transfer_empty(struct nm_transfer *transfer);
+unsigned long nm_transfer_verify(struct nm_transfer *transfer);
+void nm_transfer_release_pages(struct nm_transfer *transfer);
 void nm_transfer_put(struct nm_transfer *transfer);
 
 int nm_cipher_new(struct crypto_aead **cipher, const char *parameter,
@@ -167,7 +167,8 @@ int nm_cipher_new(struct crypto_aead **cipher, const char *parameter,
 int nm_cipher_run(struct crypto_aead *cipher, struct page *from,
 		  struct page *to, u64 nonce, u32 more_nonce, u8 *tag);
 
-void nm_pace_sample(u64 *average, u64 sample_ns);
-u64 nm_pace_spin_until(const struct nm_pace *pace, unsigned int waiters);
+void nm_poll_sample(u64 *average, u64 sample_ns);
+u64 nm_poll_deadline(const struct nm_poll_stats *poll_stats,
+		     unsigned int waiters);
 
 #endif

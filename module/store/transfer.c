@@ -1,43 +1,45 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * A transfer is made, has pages added, and is submitted. Once it is answered it
- * is checked, emptied and put.
+ * A transfer is one request to the store. Its user makes it, adds pages and
+ * submits it. Once it is answered, the user verifies it, releases its pages and
+ * puts it. The end of this file decides whether to spin for the answer.
  */
+#include <linux/cpumask.h>
+#include <linux/ktime.h>
 #include <linux/memcontrol.h>
 #include <linux/sched/mm.h>
 
-#include "backend.h"
 #include "counters/counters.h"
-#include "extent.h"
-#include "seal.h"
+#include "internal.h"
 
 /* The machine's unfinished writes, and when they began or one last ended. */
 static atomic_t writes;
 static unsigned long writes_moved_at;
 
 /* For how many jiffies have writes been waiting, with none of them answered? */
-unsigned long nm_writes_waited(void)
+unsigned long nm_write_stall_time(void)
 {
 	unsigned long since = READ_ONCE(writes_moved_at);
 
 	return atomic_read(&writes) ? jiffies - since : 0;
 }
 
-static void answered(struct storage_request *request, int error)
+static void request_done(struct storage_request *request, int error)
 {
 	struct nm_transfer *transfer = container_of(request, struct nm_transfer,
 						    request);
 
 	transfer->error = error;
-	transfer->on_answer(transfer);
+	transfer->end_io(transfer);
 }
 
 /*
- * Returns @size bytes, which begin with a transfer and go on with zeros for the
- * caller's use, or NULL. An @urgent one takes NM_MAX_URGENT pages.
+ * Allocates @size bytes that begin with a transfer, and whose rest is zeros for
+ * the caller's use. An @urgent transfer, which a thread is waiting for, takes
+ * at most NM_MAX_URGENT pages. Returns NULL if memory is short.
  */
 void *nm_transfer_new(size_t size, enum storage_op op, bool urgent,
-		      struct mem_cgroup *memcg, nm_answered_fn *on_answer)
+		      struct mem_cgroup *memcg, nm_end_io_fn *end_io)
 {
 	u32 capacity = urgent ? NM_MAX_URGENT : STORAGE_MAX_PAGES;
 	struct nm_transfer *transfer;
@@ -50,16 +52,16 @@ void *nm_transfer_new(size_t size, enum storage_op op, bool urgent,
 	nm_store_status(&status);
 	memset(transfer + 1, 0, size - sizeof(*transfer));
 	*transfer = (struct nm_transfer){
-		.request = { .op = op, .urgent = urgent, .done = answered },
+		.request = { .op = op, .urgent = urgent, .done = request_done },
 		.refs = REFCOUNT_INIT(1),
-		.on_answer = on_answer,
+		.end_io = end_io,
 		.capacity = capacity,
 		.epoch = status.epoch,
 		.slots = (void *)transfer + size,
 	};
 	transfer->request.addresses = (void *)(transfer->slots + capacity);
 	transfer->request.pages = (void *)(transfer->slots + 2 * capacity);
-	transfer->labels = (void *)(transfer->slots + 3 * capacity);
+	transfer->indices = (void *)(transfer->slots + 3 * capacity);
 	if (op == STORAGE_SAVE && atomic_inc_return(&writes) == 1)
 		WRITE_ONCE(writes_moved_at, jiffies);
 	if (op == STORAGE_SAVE && memcg) {
@@ -78,9 +80,9 @@ bool nm_transfer_has_room(const struct nm_transfer *transfer,
 	       transfer->request.count < transfer->capacity;
 }
 
-/* The page must not change until the transfer is emptied. */
+/* The page must not change until nm_transfer_release_pages(). */
 void nm_transfer_add(struct nm_transfer *transfer, struct nm_slot *slot,
-		     struct page *page, pgoff_t label)
+		     struct page *page, pgoff_t index)
 {
 	u32 n = transfer->request.count++;
 
@@ -88,39 +90,41 @@ void nm_transfer_add(struct nm_transfer *transfer, struct nm_slot *slot,
 	transfer->request.addresses[n] = nm_slot_index(slot) << PAGE_SHIFT;
 	transfer->request.pages[n] = page;
 	transfer->slots[n] = slot;
-	transfer->labels[n] = label;
+	transfer->indices[n] = index;
 	get_page(page);
 	if (!transfer->borrows_slots)
 		nm_slot_get(slot);
 }
 
-static int seal_pages(struct nm_transfer *transfer)
+static int generate_integrity(struct nm_transfer *transfer)
 {
-	struct page *sealed, **pages = transfer->request.pages;
+	struct page *out, **pages = transfer->request.pages;
 	u32 n;
 
 	for (n = 0; n < transfer->request.count; n++) {
-		sealed = nm_seal(&transfer->slots[n]->seal, pages[n],
-				 nm_slot_index(transfer->slots[n]));
-		if (!sealed)
+		out = nm_integrity_generate(&transfer->slots[n]->integrity,
+					    pages[n],
+					    nm_slot_index(transfer->slots[n]));
+		if (!out)
 			return -ENOMEM;
 		put_page(pages[n]);
-		pages[n] = sealed;
+		pages[n] = out;
 	}
 	return 0;
 }
 
-/* Runs with PF_MEMALLOC. */
+/* The caller has PF_MEMALLOC. */
 void nm_transfer_submit(struct nm_transfer *transfer)
 {
-	if (transfer->request.op == STORAGE_SAVE && seal_pages(transfer))
-		answered(&transfer->request, -ENOMEM);
+	if (transfer->request.op == STORAGE_SAVE &&
+	    generate_integrity(transfer))
+		request_done(&transfer->request, -ENOMEM);
 	else
 		nm_store_submit(&transfer->request);
 }
 
 /* Returns a bit for each page that was stored, or has come back as it was. */
-unsigned long nm_transfer_check(struct nm_transfer *transfer)
+unsigned long nm_transfer_verify(struct nm_transfer *transfer)
 {
 	struct storage_request *request = &transfer->request;
 	unsigned int flags = memalloc_noreclaim_save();
@@ -133,8 +137,9 @@ unsigned long nm_transfer_check(struct nm_transfer *transfer)
 		slot = transfer->slots[n];
 		error = request->op == STORAGE_SAVE ?
 				0 :
-				nm_unseal(&slot->seal, request->pages[n],
-					  nm_slot_index(slot));
+				nm_integrity_verify(&slot->integrity,
+						    request->pages[n],
+						    nm_slot_index(slot));
 		if (error)
 			transfer->error = error;
 		else
@@ -144,14 +149,14 @@ unsigned long nm_transfer_check(struct nm_transfer *transfer)
 	if (transfer->error)
 		nm_store_failed(request, transfer->error);
 	if (request->op == STORAGE_LOAD)
-		trace_netmalloc_fetch(transfer->labels[0] << PAGE_SHIFT,
+		trace_netmalloc_fetch(transfer->indices[0] << PAGE_SHIFT,
 				      request->count, request->urgent,
 				      transfer->error);
 	return good;
 }
 
-/* Lets go of its pages and slots. The labels stay. */
-void nm_transfer_empty(struct nm_transfer *transfer)
+/* Drops the transfer's pages and slots. Its indices stay valid. */
+void nm_transfer_release_pages(struct nm_transfer *transfer)
 {
 	u32 n;
 
@@ -172,4 +177,39 @@ void nm_transfer_put(struct nm_transfer *transfer)
 		return;
 	mem_cgroup_put(transfer->request.memcg);
 	kfree(transfer);
+}
+
+/*
+ * Sleeping delays an answer by one wake-up. So spinning pays when a wake-up is
+ * a fair share of the round trip, and nobody else wants the CPU. Both times
+ * differ widely among machines, so we measure them.
+ */
+
+/* The longest round trip that is worth spinning for. */
+#define MAX_WAKE_UPS 16
+#define MAX_POLL_NS (2ULL * NSEC_PER_MSEC)
+
+/* Adds a sample to an average, so that one slow sample changes it little. */
+void nm_poll_sample(u64 *average, u64 sample_ns)
+{
+	u64 usual = READ_ONCE(*average);
+
+	sample_ns = min(sample_ns, 2 * usual + NSEC_PER_USEC);
+	WRITE_ONCE(*average, (7 * usual + sample_ns) / 8);
+}
+
+/*
+ * Returns until when to spin, as a time of ktime_get_ns(), or 0 to sleep at
+ * once. The caller is one of @waiters.
+ */
+u64 nm_poll_deadline(const struct nm_poll_stats *poll_stats,
+		     unsigned int waiters)
+{
+	u64 usual = READ_ONCE(poll_stats->round_trip_ns);
+	u64 most = MAX_WAKE_UPS * READ_ONCE(poll_stats->wake_up_ns);
+
+	/* Receiving the replies takes a CPU too. */
+	if (usual > min(most, MAX_POLL_NS) || waiters >= num_online_cpus())
+		return 0;
+	return ktime_get_ns() + min(2 * usual, MAX_POLL_NS);
 }

@@ -35,7 +35,7 @@ struct read {
 	struct nm_segment segments[];
 };
 
-static struct nm_pace poll_stats;
+static struct nm_poll_stats poll_stats;
 static atomic_t nr_waiters;
 
 static void complete_read(struct work_struct *work);
@@ -46,7 +46,7 @@ static void end_io(struct nm_transfer *transfer)
 
 	read->answered_ns = ktime_get_ns();
 	if (transfer->request.urgent)
-		nm_pace_sample(&poll_stats.round_trip_ns,
+		nm_poll_sample(&poll_stats.round_trip_ns,
 			       read->answered_ns - read->started_ns);
 	if (xchg(&read->has_waiter, false))
 		complete(&read->answered);
@@ -92,7 +92,7 @@ static void restore_workingset(const struct nm_segment *segment)
 static void fail(const struct nm_segment *segment, int error)
 {
 	pr_err_ratelimited("swap: a page cannot be read: %s (%pe)\n",
-			   nm_store_why(error), ERR_PTR(error));
+			   nm_store_strerror(error), ERR_PTR(error));
 	nm_count_swapped(segment->page, NM_failed_faults);
 	nm_note_unreadable(segment->page);
 	restore_workingset(segment);
@@ -198,7 +198,7 @@ static void complete_read(struct work_struct *work)
 {
 	struct read *read = container_of(work, struct read, complete_work);
 	bool waits = is_outage(read->transfer.error) && !nm_is_forced();
-	unsigned long good = nm_transfer_check(&read->transfer);
+	unsigned long good = nm_transfer_verify(&read->transfer);
 	struct nm_alloc_scope scope;
 	u32 n;
 
@@ -209,7 +209,7 @@ static void complete_read(struct work_struct *work)
 		return;
 	}
 	nm_wait_end(&read->wait);
-	nm_transfer_empty(&read->transfer);
+	nm_transfer_release_pages(&read->transfer);
 	if (good)
 		nm_count_swapped(NULL, NM_reads);
 	for (n = 0; n < read->transfer.request.count; n++) {
@@ -229,7 +229,7 @@ static void complete_read(struct work_struct *work)
 /* Spins or sleeps for the answer, and completes the read unless it is late. */
 static void wait_for_read(struct read *read)
 {
-	u64 deadline = nm_pace_spin_until(&poll_stats,
+	u64 deadline = nm_poll_deadline(&poll_stats,
 					atomic_inc_return(&nr_waiters));
 	bool sleeps, late;
 
@@ -246,7 +246,7 @@ static void wait_for_read(struct read *read)
 	if (late)
 		wait_for_completion(&read->answered);
 	if (sleeps)
-		nm_pace_sample(&poll_stats.wake_up_ns,
+		nm_poll_sample(&poll_stats.wake_up_ns,
 			       ktime_get_ns() - read->answered_ns);
 	complete_read(&read->complete_work);
 }

@@ -47,14 +47,14 @@ static DECLARE_WAIT_QUEUE_HEAD(run_wait);
 static void complete_fetch(struct work_struct *work)
 {
 	struct fetch *fetch = container_of(work, struct fetch, complete_work);
-	unsigned long good = nm_transfer_check(&fetch->transfer);
+	unsigned long good = nm_transfer_verify(&fetch->transfer);
 	u32 n;
 
-	nm_transfer_empty(&fetch->transfer);
+	nm_transfer_release_pages(&fetch->transfer);
 	spin_lock(&runs_lock);
 	for (n = 0; n < fetch->transfer.request.count; n++)
 		if (!test_bit(n, &good))
-			__clear_bit(fetch->transfer.labels[n],
+			__clear_bit(fetch->transfer.indices[n],
 				    &fetch->run->wanted);
 	WRITE_ONCE(fetch->run->in_flight, false);
 	spin_unlock(&runs_lock);

@@ -59,7 +59,7 @@ struct nm_slot *nm_table_claim(pgoff_t index)
 		xa_lock_irq(&slots);
 		__xa_clear_mark(&slots, index, FREED);
 		xa_unlock_irq(&slots);
-		return nm_slot_reclaim(slot, NULL) ? slot : NULL;
+		return nm_slot_try_reuse(slot, NULL) ? slot : NULL;
 	}
 	slot = nm_slot_claim(owner, index, NULL);
 	if (IS_ERR(slot))

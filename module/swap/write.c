@@ -74,7 +74,7 @@ bool nm_writes_refuse(struct bio *bio)
 	struct bio_vec vec;
 
 	if (!current_is_kswapd() || has_room() ||
-	    nm_writes_waited() < KSWAPD_TIMEOUT)
+	    nm_write_stall_time() < KSWAPD_TIMEOUT)
 		return false;
 	bio_for_each_segment(vec, bio, iter) {
 		segment = nm_segment_begin(bio, &vec, &iter);
@@ -88,7 +88,7 @@ bool nm_writes_refuse(struct bio *bio)
 static void complete_write(struct work_struct *work)
 {
 	struct write *write = container_of(work, struct write, complete_work);
-	bool good = nm_transfer_check(&write->transfer);
+	bool good = nm_transfer_verify(&write->transfer);
 	u32 n, count = write->transfer.request.count;
 
 	for (n = 0; n < count; n++) {
@@ -99,7 +99,7 @@ static void complete_write(struct work_struct *work)
 	}
 	if (good)
 		nm_count_swapped(NULL, NM_writes);
-	nm_transfer_empty(&write->transfer);
+	nm_transfer_release_pages(&write->transfer);
 	for (n = 0; n < count; n++)
 		bio_endio(write->segments[n].bio);
 	nm_transfer_put(&write->transfer);

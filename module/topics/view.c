@@ -96,7 +96,7 @@ static vm_fault_t view_fault(struct vm_fault *vmf)
 	if (!error || error == -ENOMEM)
 		return VM_FAULT_NOPAGE;
 	pr_err_ratelimited("process %d gets SIGBUS in a message: %s\n",
-			   task_tgid_nr(current), nm_store_why(error));
+			   task_tgid_nr(current), nm_store_strerror(error));
 	return VM_FAULT_SIGBUS;
 }
 

@@ -82,7 +82,7 @@ static long stall_timeout(struct nm_pager *pager,
 	if (current_is_kswapd() || (control->gfp_mask & __GFP_NORETRY))
 		return 0;
 	return STALL_TIMEOUT -
-	       (pager->mm == current->mm ? 0 : nm_writes_waited());
+	       (pager->mm == current->mm ? 0 : nm_write_stall_time());
 }
 
 /* With memory.min, the cgroup's owner has asked for a kill before reclaim. */
@@ -150,7 +150,7 @@ static struct scan_state walk_pagers(const struct shrink_control *control,
 	nm_store_status(&store);
 	scan.down = store.state == STORAGE_DOWN;
 	scan.stalled = store.state == STORAGE_RECONNECTING ||
-		       nm_writes_waited() >= RECLAIM_TIMEOUT;
+		       nm_write_stall_time() >= RECLAIM_TIMEOUT;
 	if (for_oom)
 		list_lru_walk_node(&handles, control->nid, count_pager, &scan,
 				   &limit);
