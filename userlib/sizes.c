@@ -57,7 +57,7 @@ bool nm_is_auto(const char *text)
 /* Takes auto, auto:2 or auto:0.5%. Returns millionths, or 0 for a bad text. */
 uint32_t nm_parse_auto(const char *text)
 {
-	uint64_t share = 0, unit = PERCENT;
+	uint64_t wait_ppm = 0, unit = PERCENT;
 
 	text += strspn(text, " \t") + strlen("auto");
 	text += strspn(text, " \t\r\n");
@@ -66,17 +66,17 @@ uint32_t nm_parse_auto(const char *text)
 	if (*text++ != ':')
 		return 0;
 	for (text += strspn(text, " \t");
-	     is_digit(*text) && share < 100 * PERCENT; text++)
-		share = share * 10 + (*text - '0') * PERCENT;
+	     is_digit(*text) && wait_ppm < 100 * PERCENT; text++)
+		wait_ppm = wait_ppm * 10 + (*text - '0') * PERCENT;
 	if (*text == '.')
 		for (text++; is_digit(*text); text++)
-			share += (*text - '0') * (unit /= 10);
+			wait_ppm += (*text - '0') * (unit /= 10);
 	text += strspn(text, " \t");
 	text += *text == '%';
-	if (text[strspn(text, " \t\r\n")] || share < PERCENT / 1000 ||
-	    share > 99 * PERCENT)
+	if (text[strspn(text, " \t\r\n")] || wait_ppm < PERCENT / 1000 ||
+	    wait_ppm > 99 * PERCENT)
 		return 0;
-	return (uint32_t)share;
+	return (uint32_t)wait_ppm;
 }
 
 static bool read_text(const char *path, char *text, size_t size)

@@ -37,7 +37,7 @@ static void thread_exits(void *unused)
 	nm_self.inside = NULL;
 	nm_self.depth = 0;
 	nm_self.exiting = true;
-	nm_confine(NULL);
+	nm_isolate(NULL);
 	pthread_mutex_lock(&nm_heaps_lock);
 	for (int i = 0; i < NM_MAX_HEAPS; i++)
 		if (nm_self.caches[i])

@@ -86,7 +86,7 @@ struct nm_cache {
 struct nm_thread {
 	bool ready, starting, exiting;
 	struct nm_cache *inside; /* NULL in the ordinary heap */
-	struct netmalloc_heap *confined_to;
+	struct netmalloc_heap *isolated_in;
 	/* jemalloc's counts for the thread, and their greatest difference. */
 	const uint64_t *allocated, *freed;
 	int64_t peak;
@@ -94,7 +94,7 @@ struct nm_thread {
 	unsigned int depth;
 	struct {
 		struct nm_cache *inside;
-		struct netmalloc_heap *confined_to;
+		struct netmalloc_heap *isolated_in;
 	} outer[NM_MAX_NESTING];
 };
 
@@ -246,7 +246,7 @@ void nm_cache_destroy(struct nm_cache *cache, bool flush);
 /* keys.c */
 int nm_key_create(struct netmalloc_heap *heap);
 void nm_key_destroy(struct netmalloc_heap *heap);
-void nm_confine(struct netmalloc_heap *heap);
+void nm_isolate(struct netmalloc_heap *heap);
 
 #pragma GCC visibility pop
 

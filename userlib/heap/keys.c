@@ -18,11 +18,11 @@ static struct sigaction previous;
 static unsigned int pkru_offset;
 
 /* Lets the thread into no isolated heap but @heap, or into all if NULL. */
-void nm_confine(struct netmalloc_heap *heap)
+void nm_isolate(struct netmalloc_heap *heap)
 {
 	uint32_t all = LOAD(all_denied), rights, wanted;
 
-	nm_self.confined_to = heap;
+	nm_self.isolated_in = heap;
 	if (!all)
 		return;
 	asm volatile("rdpkru" : "=a"(rights) : "c"(0) : "rdx");
@@ -57,7 +57,7 @@ static void on_segv(int number, siginfo_t *info, void *context)
 {
 	char *xsave = (char *)((ucontext_t *)context)->uc_mcontext.fpregs;
 	struct nm_chunk *chunk = nm_chunk_of(info->si_addr);
-	struct netmalloc_heap *own = nm_self.confined_to;
+	struct netmalloc_heap *own = nm_self.isolated_in;
 	uint32_t *rights = (uint32_t *)(xsave + pkru_offset);
 
 	if (info->si_code == SEGV_PKUERR && chunk) {
@@ -99,7 +99,7 @@ int nm_key_create(struct netmalloc_heap *heap)
 		sigaction(SIGSEGV, &action, &previous);
 	handling = true;
 	/* pkey_alloc() has given this thread the right, wherever it is. */
-	nm_confine(nm_self.confined_to);
+	nm_isolate(nm_self.isolated_in);
 	return 0;
 }
 

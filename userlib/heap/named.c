@@ -126,11 +126,11 @@ int netmalloc_heap_enter(struct netmalloc_heap *heap)
 		STORE(cache->entered, cache->entered + 1);
 	}
 	nm_self.outer[nm_self.depth].inside = nm_self.inside;
-	nm_self.outer[nm_self.depth++].confined_to = nm_self.confined_to;
+	nm_self.outer[nm_self.depth++].isolated_in = nm_self.isolated_in;
 	nm_self.inside = cache;
 	/* Entering a heap that is not isolated lifts no restriction. */
 	if (heap && heap->denied)
-		nm_confine(heap);
+		nm_isolate(heap);
 	return 0;
 }
 
@@ -141,8 +141,8 @@ int netmalloc_heap_leave(void)
 	if (!nm_self.depth)
 		return result_of(EINVAL);
 	nm_self.inside = nm_self.outer[--nm_self.depth].inside;
-	if (nm_self.confined_to != nm_self.outer[nm_self.depth].confined_to)
-		nm_confine(nm_self.outer[nm_self.depth].confined_to);
+	if (nm_self.isolated_in != nm_self.outer[nm_self.depth].isolated_in)
+		nm_isolate(nm_self.outer[nm_self.depth].isolated_in);
 	if (cache)
 		STORE(cache->entered, cache->entered - 1);
 	return 0;

@@ -38,12 +38,12 @@ static _Noreturn void give_up(const char *what, const char *why)
 static void apply_environment(void)
 {
 	const char *local = getenv(NM_ENV_LOCAL), *job = getenv(NM_ENV_JOB);
-	__u64 token, share = 0;
+	__u64 token, wait_ppm = 0;
 	uint64_t bytes = 0;
 
 	if (local && nm_is_auto(local)) {
-		share = nm_parse_auto(local);
-		if (!share)
+		wait_ppm = nm_parse_auto(local);
+		if (!wait_ppm)
 			give_up(NM_ENV_LOCAL, NM_AUTO_RULE);
 		local = NULL;
 	}
@@ -57,7 +57,7 @@ static void apply_environment(void)
 			errno == ENOSYS ?
 				"the module is not loaded; try 'netmalloc doctor'" :
 				strerrordesc_np(errno));
-	if (share && nm_control(NETMALLOC_IOC_AUTO_WINDOW, &share))
+	if (wait_ppm && nm_control(NETMALLOC_IOC_AUTO_WINDOW, &wait_ppm))
 		give_up(NM_ENV_LOCAL,
 			errno == ENOTTY ?
 				"the loaded module is too old for auto" :
