@@ -11,7 +11,8 @@ CFLAGS ?= -O2 -g
 WARNINGS := -Wall -Wextra -Wshadow -Wno-unused-parameter $(if $(WERROR),-Werror)
 FLAGS = -std=gnu11 -D_GNU_SOURCE -Iinclude $(WARNINGS) $(CPPFLAGS) $(CFLAGS)
 SIZER := module/pager/policy/sizer
-HEADERS := $(wildcard include/*.h userlib/*.h userlib/heap/*.h cli/*.h) $(SIZER).h
+HEADERS := $(wildcard include/*.h userlib/*.h userlib/heap/*.h cli/*.h cli/*/*.h)
+HEADERS += $(SIZER).h
 # Programs in build/ find the libraries beside or above them.
 LINK_HERE := -Lbuild -Wl,-rpath,'$$ORIGIN/..:$$ORIGIN/../..' -lnetmalloc
 
@@ -65,7 +66,8 @@ build/userlib/heap/%.o: FLAGS += -Iuserlib -fno-builtin-malloc -fno-builtin-call
 
 build/cli/%.o: cli/%.c $(HEADERS) VERSION
 	@mkdir -p $(@D)
-	$(CC) $(FLAGS) -Iuserlib -I$(dir $(SIZER)) -DNETMALLOC_VERSION='"$(VERSION)"' \
+	$(CC) $(FLAGS) -Icli -Iuserlib -I$(dir $(SIZER)) \
+		-DNETMALLOC_VERSION='"$(VERSION)"' \
 		-DNETMALLOC_LIBDIR='"$(LIBDIR)"' -DNETMALLOC_DATADIR='"$(DATADIR)"' \
 		-c $< -o $@
 
@@ -73,7 +75,8 @@ build/cli/sizer.o: $(SIZER).c $(HEADERS)
 	@mkdir -p $(@D)
 	$(CC) $(FLAGS) -c $< -o $@
 
-build/netmalloc: $(call objects,cli/*.c) build/cli/sizer.o $(COMMON) $(PLAIN)
+COMMAND := $(call objects,cli/*.c cli/*/*.c) build/cli/sizer.o
+build/netmalloc: $(COMMAND) $(COMMON) $(PLAIN)
 	$(CC) $(LDFLAGS) $^ -o $@
 
 TABLE := $(wildcard server/native/*.[ch])

@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: MIT
+/* netmalloc doctor: checks the set-up, and says what to do about it. */
 #include <signal.h>
 #include <sys/utsname.h>
 #include <sys/wait.h>
 
-#include "cgroup.h"
-#include "counters.h"
+#include "cli.h"
 
 #define ROUND_TRIP_SECONDS 5
 
@@ -143,7 +143,7 @@ static void check_swap_reads(const struct swaps *swaps)
 /* Swap is optional, so what --all lacks is a problem only once it is on. */
 static void check_swap(void)
 {
-	struct obstacle obstacle = swap_obstacle();
+	struct problem problem = swap_problem();
 	struct swaps swaps = read_swaps();
 	char text[1024], a[16], b[16];
 
@@ -157,13 +157,13 @@ static void check_swap(void)
 		 human_size(b, (double)swaps.size),
 		 *swaps.after ? "; other devices come after it" : "",
 		 *swaps.before ? "; pages go first to " : "", swaps.before);
-	report("swap", obstacle.finding ?: text, obstacle.remedy);
+	report("swap", problem.finding ?: text, problem.remedy);
 	check_swap_reads(&swaps);
 	if (zswap_is_on())
 		report("zswap", "on; jobs of 'run --all' bypass it", NULL);
-	obstacle = cgroup_obstacle();
-	report("cgroups", obstacle.finding ?: "this user can 'run --all'",
-	       obstacle.remedy);
+	problem = cgroup_problem();
+	report("cgroups", problem.finding ?: "this user can 'run --all'",
+	       problem.remedy);
 }
 
 /* Topics that stay on this machine may be all that the user wants. */

@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: MIT
-/* load and unload. */
+/* netmalloc load and netmalloc unload. */
 #include <fcntl.h>
 #include <spawn.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
 
-#include "swaps.h"
+#include "cli.h"
 
 #define LOADED "/sys/module/netmalloc/initstate"
 

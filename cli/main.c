@@ -1,4 +1,5 @@
 // SPDX-License-Identifier: MIT
+/* The subcommands and their help. */
 #include <stdarg.h>
 
 #include "cli.h"

@@ -1,4 +1,5 @@
 // SPDX-License-Identifier: MIT
+/* netmalloc run. */
 #include "cli.h"
 
 static void summarise(const struct launch *launch)
@@ -7,7 +8,7 @@ static void summarise(const struct launch *launch)
 	char window[16], peak[16], sent[16], fetched[16];
 
 	warnx("window %s%s, at most %s local; sent %s, fetched %s",
-	      launch->share ? "up to " : "",
+	      launch->wait_ppm ? "up to " : "",
 	      human_size(window, (double)launch->window),
 	      human_size(peak, (double)all.peak_resident * PAGE),
 	      human_size(sent, (double)all.pages_out * PAGE),

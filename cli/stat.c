@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: MIT
+/* netmalloc stat: shows counters as a table, as lines or as JSON. */
 #include <locale.h>
 #include <time.h>
 #include <wchar.h>
 
-#include "counters.h"
-#include "swaps.h"
+#include "cli.h"
 
 static const unsigned int percentiles[] = { 50, 90, 99 };
 

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: MIT
-/* swap on and swap off. */
+/* netmalloc swap on and netmalloc swap off. */
 #include <fcntl.h>
 #include <signal.h>
 #include <sys/ioctl.h>
@@ -8,11 +8,8 @@
 #include <sys/sysinfo.h>
 #include <sys/wait.h>
 
-#include "cgroup.h"
-#include "counters.h"
+#include "cli.h"
 #include "sizes.h"
-#include "swaps.h"
-#include "systemd.h"
 
 #define PARAMETERS "/sys/module/netmalloc/parameters"
 #define MIN_SIZE (1UL << 20)
@@ -108,7 +105,7 @@ static void name_other_devices(void)
 static void turn_on(const char *size_text, int priority)
 {
 	int device = open(NETMALLOC_DEVICE, O_RDWR | O_CLOEXEC);
-	struct obstacle obstacle;
+	struct problem problem;
 	struct counters machine;
 	char size[16];
 	__u64 pages;
@@ -133,9 +130,9 @@ static void turn_on(const char *size_text, int priority)
 	name_other_devices();
 	if (!arrange_swap_off())
 		warnx("systemd has made no unit to turn swap off: run 'netmalloc swap off' before shutting down");
-	obstacle = swap_obstacle();
-	if (obstacle.finding)
-		warnx("%s: %s", obstacle.finding, obstacle.remedy);
+	problem = swap_problem();
+	if (problem.finding)
+		warnx("%s: %s", problem.finding, problem.remedy);
 }
 
 static uint64_t available(void)
@@ -159,10 +156,11 @@ static char *lack_of_memory(const struct swaps *swaps, bool begun)
 		human_size(b, (double)room));
 }
 
-static char *crowded_cgroup(const struct swaps *swaps)
+static char *overcommitted_cgroup(const struct swaps *swaps)
 {
-	return swaps->room_elsewhere >= swaps->used ? NULL :
-						      find_crowded_cgroup();
+	return swaps->room_elsewhere >= swaps->used ?
+		       NULL :
+		       find_overcommitted_cgroup();
 }
 
 /* Pages that are being given up need no room. */
@@ -181,17 +179,17 @@ static void wait_for_jobs_to_end(void)
 {
 	double start = seconds_now();
 	struct swaps swaps;
-	char *obstacle;
+	char *problem;
 
 	do {
 		swaps = read_swaps();
-		obstacle = seconds_now() < start + QUICK_EXIT_SECONDS ?
-				   crowded_cgroup(&swaps) :
-				   NULL;
-		obstacle = obstacle ?: lack_of_room(SHUTDOWN, false);
-		if (!obstacle)
+		problem = seconds_now() < start + QUICK_EXIT_SECONDS ?
+				  overcommitted_cgroup(&swaps) :
+				  NULL;
+		problem = problem ?: lack_of_room(SHUTDOWN, false);
+		if (!problem)
 			return;
-		free(obstacle);
+		free(problem);
 		usleep(POLL_US);
 	} while (!interruption && seconds_now() < start + SLOW_EXIT_SECONDS);
 }
@@ -210,7 +208,7 @@ static void require_room(enum force force)
 
 	if (why)
 		errx(1, "swap stays on: %s", why);
-	while ((cgroup = crowded_cgroup(&swaps))) {
+	while ((cgroup = overcommitted_cgroup(&swaps))) {
 		if (!force)
 			errx(1,
 			     "swap stays on: the pages of %s would not fit its memory limit; end that job, or lift the limit, as --force does",

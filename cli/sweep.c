@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: MIT
+/* netmalloc sweep: times a program at several sizes of window. */
 #include <fcntl.h>
 #include <sys/param.h>
 #include <sys/stat.h>
 #include <sys/wait.h>
 
-#include "cgroup.h"
+#include "cli.h"
 
 #define MAX_POINTS 64
 

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: MIT
+/* netmalloc topic list, send and receive. */
 #include <fcntl.h>
+#include <netmalloc_topic.h>
 #include <poll.h>
 #include <sys/stat.h>
-
-#include <netmalloc_topic.h>
 
 #include "cli.h"
 

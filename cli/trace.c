@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: MIT
-/* docs/experiments.md describes the file. */
+/* netmalloc trace: records a program's faults in a file. */
 #include "cli.h"
 
 #define DEFAULT_BUFFER (8UL << 20)
 #define NOT_FINISHED UINT64_MAX
 
+/* docs/experiments.md describes the file. */
 struct header {
 	char magic[8];
 	uint32_t version, record_size;

@@ -85,6 +85,7 @@ def _user_code() -> None:
     library = _files("userlib/*.c")
     layers.check_calls([(BUILD / name).with_suffix(".o") for name in library])
     flags = ["-D_GNU_SOURCE", "-Iinclude", "-Iuserlib", "-Itests", "-Iserver/native"]
+    flags += ["-iquotecli"]
     flags += [f"-iquotemodule/{pure}" for pure in ("areas", "net", "pager/policy")]
     others = selftests, BUILD / "bench/topics", *Path("/usr/include").glob("iceoryx/v*")
     flags += [f"-isystem{path}" for path in others]

@@ -8,8 +8,7 @@
 #include <sys/resource.h>
 #include <sys/wait.h>
 
-#include "cgroup.h"
-#include "counters.h"
+#include "job.h"
 #include "sizes.h"
 
 #define POLL_NS 20000000
@@ -58,8 +57,8 @@ static void prepare_heap(const struct launch *launch)
 	void *probe;
 
 	if (!launch->quiet)
-		watch_for_local_memory(
-			launch->window < NO_LIMIT ? launch->window : 0);
+		start_mmap_warning(launch->window < NO_LIMIT ? launch->window :
+							       0);
 	if (netmalloc_get_window() < 0)
 		errx(EXIT_OURS, "%s",
 		     errno == ENOSYS ? NOT_LOADED :
@@ -70,7 +69,7 @@ static void prepare_heap(const struct launch *launch)
 		errx(EXIT_OURS,
 		     "the store is full or absent; try 'netmalloc doctor'");
 	netfree(probe);
-	check_program(launch->command[0]);
+	check_preloadable(launch->command[0]);
 }
 
 static void prepare_swap(const struct launch *launch)
@@ -79,7 +78,7 @@ static void prepare_swap(const struct launch *launch)
 		usage_error("with --all, --local must be at least 4M");
 	if (access(MACHINE_COUNTERS, F_OK))
 		errx(EXIT_OURS, NOT_LOADED);
-	prepare_confinement();
+	prepare_job_cgroup();
 }
 
 void local_option(struct launch *launch, const char *text)
@@ -87,8 +86,8 @@ void local_option(struct launch *launch, const char *text)
 	bool is_auto = nm_is_auto(text);
 
 	launch->window = is_auto ? 0 : window_option(text);
-	launch->share = is_auto ? nm_parse_auto(text) : 0;
-	if (is_auto && !launch->share)
+	launch->wait_ppm = is_auto ? nm_parse_auto(text) : 0;
+	if (is_auto && !launch->wait_ppm)
 		usage_error("--local %s: " NM_AUTO_RULE, text);
 }
 
@@ -136,8 +135,9 @@ static void use_heap_library(const struct launch *launch)
 {
 	preload();
 	set_variable(NM_ENV_LOCAL,
-		     launch->share ? text_of("auto:%g", launch->share / 1e4) :
-				     text_of("%lu", launch->window));
+		     launch->wait_ppm ?
+			     text_of("auto:%g", launch->wait_ppm / 1e4) :
+			     text_of("%lu", launch->window));
 	for (size_t i = 0; i < ARRAY_SIZE(runtime_switches); i++)
 		setenv(runtime_switches[i][0], runtime_switches[i][1], 0);
 }
@@ -245,7 +245,7 @@ static void explain_kill(const char *job, uint64_t refused_before)
 	warnx("a process of the job was killed for lack of memory: %s", why);
 }
 
-static int run_confined(struct launch *launch)
+static int run_in_cgroup(struct launch *launch)
 {
 	uint64_t refused = number_in(MACHINE_COUNTERS, "swap_refused ");
 	char *job = make_job_cgroup(launch->window), size[16];
@@ -256,8 +256,8 @@ static int run_confined(struct launch *launch)
 		warnx("the budget is %s, which is this caller's own limit",
 		      human_size(size, (double)limit));
 	launch->cgroup = job;
-	if (launch->share)
-		steer_budget(launch);
+	if (launch->wait_ppm)
+		start_auto_size(launch);
 	status = run_child(launch);
 	launch->used = (struct netmalloc_stats){
 		.peak_resident = cgroup_number(job, "memory.peak", "") / PAGE,
@@ -275,7 +275,7 @@ static int run_confined(struct launch *launch)
 /* Runs the command, and returns its wait status. */
 int supervise(struct launch *launch)
 {
-	return launch->all ? run_confined(launch) : run_child(launch);
+	return launch->all ? run_in_cgroup(launch) : run_child(launch);
 }
 
 /* Ends the way that the child did, signal included. */

@@ -4,7 +4,7 @@
 #include <netdb.h>
 #include <sys/socket.h>
 
-#include "cli.h"
+#include "lib.h"
 
 #define DEFAULT_PORT "12345"
 #define CONNECT_SECONDS 3

@@ -11,8 +11,7 @@
 #include <sys/socket.h>
 #include <sys/stat.h>
 
-#include "cgroup.h"
-#include "systemd.h"
+#include "job.h"
 
 #define SCOPE_WAIT_MS 20000
 #define SWAP_OFF_UNIT "netmalloc-swap-off.service"
@@ -148,79 +147,79 @@ static bool is_restriction(const char *line)
 }
 
 /* It reads the unit's files, since "systemctl show" cannot print them all. */
-static struct obstacle restriction_of(const char *name)
+static struct problem restriction_of(const char *name)
 {
 	char *text = ask(false, "systemctl",
 			 (const char *[]){ "cat", "--", name, NULL });
-	struct obstacle obstacle = { 0 };
+	struct problem problem = { 0 };
 	char *rest = text, *line;
 
 	while ((line = strsep(&rest, "\n")) && !is_restriction(line))
 		;
 	if (line)
-		obstacle = (struct obstacle){
+		problem = (struct problem){
 			text_of("a job would escape the %s= of %s",
 				strsep(&line, "="), name),
 			"run it in a unit that has that setting and Delegate=yes"
 		};
 	free(text);
-	return obstacle;
+	return problem;
 }
 
 /* A user's scope lies in that user's slice, so it may leave slices too. */
-static struct obstacle restriction_left(const char *cgroup, const char *manager)
+static struct problem restriction_left(const char *cgroup, const char *manager)
 {
 	char *each = text_of("%s", cgroup);
-	struct obstacle obstacle = { 0 };
+	struct problem problem = { 0 };
 
 	do {
-		if (!obstacle.finding && matches(each, "*.slice") &&
+		if (!problem.finding && matches(each, "*.slice") &&
 		    !strstr(each, ".service/") && !is_within(manager, each))
-			obstacle = restriction_of(basename(each));
+			problem = restriction_of(basename(each));
 	} while (go_up(each));
 	free(each);
-	return obstacle;
+	return problem;
 }
 
-static struct obstacle lack_of_manager(const char *manager)
+static struct problem lack_of_manager(const char *manager)
 {
 	if (access(manager, F_OK))
-		return (struct obstacle){
+		return (struct problem){
 			NOT_DELEGATED,
 			"use sudo, or run 'loginctl enable-linger'"
 		};
 	if (!may_manage(manager) ||
 	    !cgroup_has(manager, "cgroup.controllers", "memory"))
-		return (struct obstacle){
+		return (struct problem){
 			NOT_DELEGATED,
 			"use sudo, or run 'sudo systemctl edit user@.service', add Delegate=memory, and log in again"
 		};
-	return (struct obstacle){ 0 };
+	return (struct problem){ 0 };
 }
 
 /* What would keep us from moving from @cgroup, which needs_scope(), to one? */
-struct obstacle scope_obstacle(const char *cgroup)
+struct problem scope_problem(const char *cgroup)
 {
 	struct unit unit = unit_of(cgroup);
-	struct obstacle obstacle = { 0 };
+	struct problem problem = { 0 };
 	char *manager;
 
 	if (!unit.inner && matches(unit.name, "*.service"))
-		return (struct obstacle){
+		return (struct problem){
 			text_of("a job would leave %s, whose cgroup is not delegated to this user",
 				unit.name),
 			"give that service Delegate=yes and ProtectControlGroups=no, with 'sudo systemctl edit'"
 		};
 	if (!is_in_our_manager(&unit))
-		obstacle = restriction_of(unit.name);
-	if (obstacle.finding || !geteuid())
-		return obstacle;
+		problem = restriction_of(unit.name);
+	if (problem.finding || !geteuid())
+		return problem;
 	manager = users_manager();
-	obstacle = lack_of_manager(manager);
-	if (!obstacle.finding)
-		obstacle = restriction_left(cgroup, manager);
+	problem = lack_of_manager(manager);
+	if (!problem.finding)
+		problem = restriction_left(cgroup, manager);
 	free(manager);
-	return obstacle;
+	return problem;
 }
 
 /*

@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: MIT
-#include "counters.h"
+/* Parses the counters in /proc/netmalloc. Their names are the module's. */
+#include "lib.h"
 
 static char *read_proc(const char *path)
 {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MIT
 /*
- * The janitor is a process that stays with a job's cgroup until it is empty.
+ * The monitor is a process that stays with a job's cgroup until it is empty.
  * The netmalloc command cannot do that: it may be killed, and the children of
  * the user's command may outlive it.
  *
@@ -8,7 +8,7 @@
  * memory.max that they find above them. The kernel only slows down a job that
  * it cannot keep below memory.high. In an outage that is what we want. If the
  * store is full, or the pages cannot be swapped, the job would crawl for ever,
- * so the janitor then sets memory.max for a moment.
+ * so the monitor then sets memory.max for a moment.
  */
 #include <fcntl.h>
 #include <poll.h>
@@ -16,9 +16,7 @@
 #include <sys/param.h>
 #include <sys/syscall.h>
 
-#include "cgroup.h"
-#include "counters.h"
-#include "systemd.h"
+#include "job.h"
 
 #define POLL_MS 500
 #define OVERRUN_SECONDS 2
@@ -66,7 +64,8 @@ static void enforce_budget(const char *job, double *within_at)
 }
 
 /* Returns once the cgroup is gone, or is empty and @command has ended. */
-static void stay(const char *job, pid_t command, uint64_t high, bool has_caller)
+static void monitor(const char *job, pid_t command, uint64_t high,
+		    bool has_caller)
 {
 	char *path = text_of("%s/cgroup.events", job), text[256];
 	struct pollfd sources[SOURCES] = {
@@ -100,10 +99,10 @@ static void stay(const char *job, pid_t command, uint64_t high, bool has_caller)
 }
 
 /*
- * Starts the janitor. This returns twice: false at once, and true in the
- * janitor once its work is done. @caller_socket is from enter_scope(), or -1.
+ * Starts the monitor. This returns twice: false at once, and true in the
+ * monitor once its work is done. @caller_socket is from enter_scope(), or -1.
  */
-bool look_after(const char *job, int caller_socket)
+bool start_monitor(const char *job, int caller_socket)
 {
 	uint64_t high = cgroup_number(job, "memory.high", "");
 	int nothing = open("/dev/null", O_RDONLY | O_CLOEXEC);
@@ -116,6 +115,6 @@ bool look_after(const char *job, int caller_socket)
 	/* The job may outlast whatever asks all of us to stop. */
 	signal(SIGTERM, SIG_IGN);
 	signal(SIGHUP, SIG_IGN);
-	stay(job, command, high, caller_socket >= 0);
+	monitor(job, command, high, caller_socket >= 0);
 	return true;
 }

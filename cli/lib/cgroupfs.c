@@ -1,15 +1,15 @@
 // SPDX-License-Identifier: MIT
-/* Reading and walking the tree of cgroup v2. */
+/* Reads and walks the tree of cgroup v2. A cgroup is named by its directory. */
 #include <ftw.h>
 #include <sys/param.h>
 #include <sys/xattr.h>
 
-#include "cgroup.h"
+#include "lib.h"
 
 /* A job's cgroup has this attribute, since --local auto moves its limit. */
 #define BUDGET "user.netmalloc.budget"
 
-static char *crowded;
+static char *overcommitted;
 
 /* Returns NULL if there is no cgroup v2 in its usual place. */
 char *own_cgroup(void)
@@ -84,7 +84,10 @@ bool cgroup_has(const char *cgroup, const char *file, const char *word)
 	return each;
 }
 
-/* For its children. Only the top may have both those and processes. */
+/*
+ * Enables a controller for the cgroup's children. The kernel refuses that while
+ * the cgroup has processes, unless it is the root.
+ */
 bool enable_controller(const char *cgroup, const char *name)
 {
 	char *change = text_of("+%s", name);
@@ -153,8 +156,8 @@ uint64_t least_limit(const char *cgroup)
 	return least;
 }
 
-static int note_if_crowded(const char *path, const struct stat *info, int kind,
-			   struct FTW *where)
+static int note_if_overcommitted(const char *path, const struct stat *info,
+				 int kind, struct FTW *where)
 {
 	uint64_t limit, swapped, needed;
 
@@ -169,14 +172,14 @@ static int note_if_crowded(const char *path, const struct stat *info, int kind,
 		 cgroup_number(path, "memory.stat", "active_file ") -
 		 cgroup_number(path, "memory.stat", "inactive_file ");
 	if ((int64_t)needed > (int64_t)limit)
-		crowded = text_of("%s", path);
-	return !!crowded;
+		overcommitted = text_of("%s", path);
+	return !!overcommitted;
 }
 
-/* Returns one that is over its limit when its swapped pages count, or NULL. */
-char *find_crowded_cgroup(void)
+/* Returns a cgroup whose swapped pages would not fit its limit, or NULL. */
+char *find_overcommitted_cgroup(void)
 {
-	crowded = NULL;
-	nftw(CGROUPS, note_if_crowded, 16, FTW_PHYS);
-	return crowded;
+	overcommitted = NULL;
+	nftw(CGROUPS, note_if_overcommitted, 16, FTW_PHYS);
+	return overcommitted;
 }

@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: MIT
-#include "swaps.h"
+/* The state of the kernel's swap devices, as far as it concerns us. */
+#include "lib.h"
 
 #define KIB 1024
 #define MAX_DEVICES 32 /* as in the kernel */
@@ -68,25 +69,25 @@ bool zswap_is_on(void)
 }
 
 /* What would keep a job's pages from reaching the store? */
-struct obstacle swap_obstacle(void)
+struct problem swap_problem(void)
 {
 	struct swaps swaps = read_swaps();
 
 	if (!swaps.on)
-		return (struct obstacle){ "swap to the store is not on",
-					  "run 'sudo netmalloc swap on'" };
+		return (struct problem){ "swap to the store is not on",
+					 "run 'sudo netmalloc swap on'" };
 	/* With a lower priority, root has chosen that order. */
 	if (*swaps.before && swaps.priority == SWAP_PRIORITY)
-		return (struct obstacle){
+		return (struct problem){
 			text_of("%s would take pages before the store does",
 				swaps.before),
 			text_of("run 'sudo swapoff %.*s', and turn it on with a lower --priority",
 				(int)strcspn(swaps.before, ","), swaps.before)
 		};
 	if (!number_in("/proc/sys/vm/swappiness", ""))
-		return (struct obstacle){
+		return (struct problem){
 			"vm.swappiness is 0, so a job would be killed at its budget",
 			"run 'sudo sysctl vm.swappiness=1'"
 		};
-	return (struct obstacle){ 0 };
+	return (struct problem){ 0 };
 }

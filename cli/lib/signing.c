@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: MIT
-/* Which modules this kernel takes. It says no more than EPERM itself. */
+/* Finds out why the kernel refuses a module, since it says only EPERM. */
 #include <fcntl.h>
 
-#include "cli.h"
+#include "lib.h"
 
 #define SECURE_BOOT \
 	"/sys/firmware/efi/efivars/SecureBoot-8be4df61-93ca-11d2-aa0d-00e098032b8c"

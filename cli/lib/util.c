@@ -7,7 +7,7 @@
 #include <sys/wait.h>
 #include <time.h>
 
-#include "cli.h"
+#include "lib.h"
 #include "sizes.h"
 
 char *text_of(const char *format, ...)

@@ -5,7 +5,7 @@
  */
 #include <sys/param.h>
 
-#include "cgroup.h"
+#include "job.h"
 #include "sizer.h"
 
 struct reading {
@@ -13,7 +13,7 @@ struct reading {
 	uint64_t stalled_us, faults;
 };
 
-struct steering {
+struct auto_size {
 	struct nm_goal goal;
 	struct nm_sizer sizer;
 	struct reading last;
@@ -43,15 +43,16 @@ static struct reading take_reading(const char *job)
 
 static void step(struct launch *launch)
 {
-	struct steering *steering = launch->context;
-	struct reading last = steering->last, now;
+	struct auto_size *auto_size = launch->context;
+	struct reading last = auto_size->last, now;
 	const char *job = launch->cgroup;
 	struct nm_period period;
 
 	if ((seconds_now() - last.seconds) * 1e9 < NM_SIZER_PERIOD_NS)
 		return;
-	/* Whoever sets the limit by hand, or lifts it, has the last word. */
-	if (cgroup_number(job, "memory.high", "") / PAGE != steering->written) {
+	/* If somebody else has changed the limit, we leave it alone. */
+	if (cgroup_number(job, "memory.high", "") / PAGE !=
+	    auto_size->written) {
 		launch->poll = NULL;
 		return;
 	}
@@ -62,35 +63,35 @@ static void step(struct launch *launch)
 		.waits = now.faults - last.faults,
 		.used = cgroup_number(job, "memory.current", "") / PAGE,
 	};
-	steering->last = now;
-	steering->sizer = nm_sizer_step(steering->sizer, &steering->goal,
-					&period);
-	steering->written = MIN(steering->sizer.size, steering->goal.most);
-	if (!set_cgroup_number(job, "memory.high", steering->written * PAGE)) {
+	auto_size->last = now;
+	auto_size->sizer = nm_sizer_step(auto_size->sizer, &auto_size->goal,
+					 &period);
+	auto_size->written = MIN(auto_size->sizer.size, auto_size->goal.most);
+	if (!set_cgroup_number(job, "memory.high", auto_size->written * PAGE)) {
 		warn("the job's size stays as it is: %s/memory.high", job);
 		launch->poll = NULL;
 	}
 }
 
 /* Call once the job's cgroup exists, and before the job starts. */
-void steer_budget(struct launch *launch)
+void start_auto_size(struct launch *launch)
 {
-	static struct steering steering;
+	static struct auto_size auto_size;
 	uint64_t high = cgroup_number(launch->cgroup, "memory.high", "");
 	uint64_t limit = least_limit(launch->cgroup);
 	uint64_t most = MIN(high, limit) / PAGE;
 
-	steering = (struct steering){
-		.goal = { launch->share, MIN_BUDGET / PAGE, most },
+	auto_size = (struct auto_size){
+		.goal = { launch->wait_ppm, MIN_BUDGET / PAGE, most },
 		.sizer.size = most,
 		.last = take_reading(launch->cgroup),
 		.written = high / PAGE,
 	};
-	if (steering.last.stalled_us == NO_NUMBER) {
+	if (auto_size.last.stalled_us == NO_NUMBER) {
 		remove_job_cgroup(launch->cgroup);
 		errx(EXIT_OURS,
 		     "with --all, --local auto needs memory.pressure: boot with psi=1");
 	}
 	launch->poll = step;
-	launch->context = &steering;
+	launch->context = &auto_size;
 }

@@ -5,21 +5,23 @@
  *
  *   the caller's cgroup, or a scope in its place: see systemd.c
  *     netmalloc.callers   the processes that were there
- *     netmalloc-XXXXXX    the budget, in memory.high: see janitor.c
+ *     netmalloc-XXXXXX    the budget, in memory.high: see monitor.c
  *       job               the job's processes
  *
  * The first child is needed because the kernel allows no limit below a cgroup
  * that has processes, except below the root. The last one is needed because
  * some runtimes size their heaps by the memory.high of their own cgroup.
  */
+#include <dirent.h>
 #include <fcntl.h>
+#include <fnmatch.h>
 #include <glob.h>
+#include <math.h>
 #include <sys/file.h>
 #include <sys/prctl.h>
 #include <sys/stat.h>
 
-#include "cgroup.h"
-#include "systemd.h"
+#include "job.h"
 
 #define CALLERS "netmalloc.callers"
 #define LEAF "job"
@@ -45,7 +47,7 @@ static char *callers_cgroup(void)
 }
 
 /* A job that may not swap would be killed at its budget. */
-static struct obstacle ban_on_swap(char *cgroup)
+static struct problem swap_is_forbidden(char *cgroup)
 {
 	static const char *const files[] = { "memory.swap.max",
 					     "memory.zswap.writeback" };
@@ -53,7 +55,7 @@ static struct obstacle ban_on_swap(char *cgroup)
 	do {
 		for (size_t i = 0; i < ARRAY_SIZE(files); i++)
 			if (!cgroup_number(cgroup, files[i], ""))
-				return (struct obstacle){
+				return (struct problem){
 					text_of("%s/%s is 0, which forbids swap",
 						cgroup, files[i]),
 					text_of("run 'echo %s | sudo tee %s/%s'",
@@ -61,58 +63,57 @@ static struct obstacle ban_on_swap(char *cgroup)
 						files[i])
 				};
 	} while (go_up(cgroup));
-	return (struct obstacle){ 0 };
+	return (struct problem){ 0 };
 }
 
-static struct obstacle lack_of_delegation(const char *cgroup)
+static struct problem lack_of_delegation(const char *cgroup)
 {
 	if (may_manage(cgroup))
-		return (struct obstacle){ 0 };
+		return (struct problem){ 0 };
 	if (!geteuid())
-		return (struct obstacle){ "no cgroup can be made in " CGROUPS,
-					  "run 'mount -o remount,rw " CGROUPS
-					  "'" };
-	return (struct obstacle){
+		return (struct problem){ "no cgroup can be made in " CGROUPS,
+					 "run 'mount -o remount,rw " CGROUPS
+					 "'" };
+	return (struct problem){
 		NOT_DELEGATED,
 		"use sudo, or run this in a cgroup that belongs to the user"
 	};
 }
 
-static struct obstacle find_obstacle(const char *cgroup, bool *in_a_scope)
+static struct problem find_problem(const char *cgroup, bool *in_a_scope)
 {
-	struct obstacle obstacle;
+	struct problem problem;
 	char *each;
 
 	if (!cgroup)
-		return (struct obstacle){
+		return (struct problem){
 			CGROUPS " is cgroup v1, or is not mounted",
 			"boot with systemd.unified_cgroup_hierarchy=1, or run 'sudo mount -t cgroup2 none " CGROUPS
 			"'"
 		};
 	if (!cgroup_has(CGROUPS, "cgroup.controllers", "memory"))
-		return (struct obstacle){
+		return (struct problem){
 			"cgroup v2 has no memory controller",
 			"boot with cgroup_no_v1=memory cgroup_enable=memory"
 		};
 	each = text_of("%s", cgroup);
-	obstacle = ban_on_swap(each);
+	problem = swap_is_forbidden(each);
 	free(each);
-	if (obstacle.finding)
-		return obstacle;
+	if (problem.finding)
+		return problem;
 	*in_a_scope = needs_scope(cgroup);
-	return *in_a_scope ? scope_obstacle(cgroup) :
-			     lack_of_delegation(cgroup);
+	return *in_a_scope ? scope_problem(cgroup) : lack_of_delegation(cgroup);
 }
 
 /* What would keep this user from making a job's cgroup? */
-struct obstacle cgroup_obstacle(void)
+struct problem cgroup_problem(void)
 {
 	char *cgroup = callers_cgroup();
 	bool in_a_scope;
-	struct obstacle obstacle = find_obstacle(cgroup, &in_a_scope);
+	struct problem problem = find_problem(cgroup, &in_a_scope);
 
 	free(cgroup);
-	return obstacle;
+	return problem;
 }
 
 /* Keeps other jobs of the caller from coming or going. Close it to unlock. */
@@ -141,7 +142,7 @@ static void move_processes(const char *from, const char *to)
 }
 
 /* Lets the parent's children have limits. The caller holds the lock. */
-static bool vacate_parent(void)
+static bool empty_parent(void)
 {
 	char *callers = text_of("%s/" CALLERS, parent), *each;
 	bool done = false;
@@ -211,16 +212,16 @@ static void remove_unfinished(void)
 }
 
 /* Exits with a message unless a job's pages really would go to the store. */
-void prepare_confinement(void)
+void prepare_job_cgroup(void)
 {
-	struct obstacle obstacle = swap_obstacle();
+	struct problem problem = swap_problem();
 	bool in_a_scope = false;
 
 	parent = callers_cgroup();
-	if (!obstacle.finding)
-		obstacle = find_obstacle(parent, &in_a_scope);
-	if (obstacle.finding)
-		errx(EXIT_OURS, "%s: %s", obstacle.finding, obstacle.remedy);
+	if (!problem.finding)
+		problem = find_problem(parent, &in_a_scope);
+	if (problem.finding)
+		errx(EXIT_OURS, "%s: %s", problem.finding, problem.remedy);
 	if (in_a_scope) {
 		left = parent;
 		caller_socket = enter_scope(left);
@@ -229,11 +230,102 @@ void prepare_confinement(void)
 	atexit(remove_unfinished);
 }
 
+/*
+ * A job that systemd does not let stay below its caller gets a scope of its
+ * own. It takes along the limits of the cgroups that it has left.
+ */
+
+static bool is_limit(const char *name)
+{
+	static const char *const patterns[] = { "*.max", "*.high",
+						"cpuset.cpus", "cpuset.mems" };
+
+	for (size_t i = 0; i < ARRAY_SIZE(patterns); i++)
+		if (!fnmatch(patterns[i], name, 0))
+			return true;
+	return false;
+}
+
+/* Of "N" or "QUOTA PERIOD". What is not such a number sets no bound. */
+static double allowance(const char *line)
+{
+	char *end;
+	double amount = strtod(line, &end), period = strtod(end, NULL);
+
+	if (end == line)
+		return INFINITY;
+	return period > 0 ? amount / period : amount;
+}
+
+/* The job's limit is @present, which is NULL if it has no such file yet. */
+static bool is_tighter(const char *name, const char *line, const char *present)
+{
+	const char *last = strrchr(line, ' ') ?: line;
+
+	if (!*line || !strncmp(line, "max", 3) || !strcmp(last, " max"))
+		return false;
+	/* Sets and tables: we come from above, and the inner one wins. */
+	if (!strncmp(name, "cpuset.", 7) || strpbrk(line, ":=") ||
+	    allowance(line) == INFINITY)
+		return true;
+	return !present || allowance(line) < allowance(present);
+}
+
+static void copy_limit(const char *from, const char *job, const char *name)
+{
+	char *path = text_of("%s/%s", from, name), *text = read_file(path);
+	char *target = text_of("%s/%s", job, name),
+	     *present = read_file(target);
+	char *controller = text_of("%.*s", (int)strcspn(name, "."), name);
+	char *above = text_of("%s", job), *rest = text, *line;
+
+	go_up(above);
+	while ((line = strsep(&rest, "\n")))
+		if (is_tighter(name, line, present) &&
+		    !(enable_controller(above, controller) &&
+		      write_file(job, name, line)))
+			err(EXIT_OURS, "cannot hold the job to the limit in %s",
+			    path);
+	free(above);
+	free(controller);
+	free(present);
+	free(target);
+	free(text);
+	free(path);
+}
+
+static void copy_limits_of(const char *cgroup, const char *job)
+{
+	DIR *directory = opendir(cgroup);
+	const struct dirent *entry;
+
+	while (directory && (entry = readdir(directory)))
+		if (entry->d_type == DT_REG && is_limit(entry->d_name))
+			copy_limit(cgroup, job, entry->d_name);
+	if (directory)
+		closedir(directory);
+}
+
+/* Gives @job the limits that apply in @from, and would not apply to it. */
+static void copy_limits(const char *from, const char *job)
+{
+	char *cgroup;
+
+	for (size_t end = strlen(CGROUPS) + 1; end <= strlen(from); end++) {
+		if (from[end] && from[end] != '/')
+			continue;
+		cgroup = text_of("%.*s", (int)end, from);
+		if (!is_within(job, cgroup))
+			copy_limits_of(cgroup, job);
+		free(cgroup);
+	}
+}
+
 static char *make_empty_cgroup(void)
 {
 	char *job = text_of("%s/netmalloc-XXXXXX", parent);
 	int lock = lock_parent();
-	bool vacated = vacate_parent(), made = vacated && mkdtemp(job);
+	bool vacated = empty_parent(), made = vacated && mkdtemp(job);
 	int error = errno;
 
 	unfinished = job;
@@ -261,8 +353,8 @@ char *make_job_cgroup(uint64_t budget)
 	if (!write_file(job, "memory.zswap.max", "0") && errno != ENOENT)
 		err(EXIT_OURS, "cannot keep the job out of zswap");
 	if (left)
-		keep_limits(left, job);
-	if (look_after(job, caller_socket)) {
+		copy_limits(left, job);
+	if (start_monitor(job, caller_socket)) {
 		remove_job_cgroup(job);
 		_exit(0);
 	}
