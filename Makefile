@@ -21,6 +21,7 @@ objects = $(patsubst %.c,build/%.o,$(wildcard $(1)))
 PLAIN := $(call objects,userlib/netmalloc.c userlib/topic.c)
 COMMON := $(call objects,userlib/netmalloc.c userlib/sizes.c)
 PLUGINS := $(patsubst %.c,build/%.so,$(wildcard examples/plugins/*.c))
+SERVER := $(wildcard server/netmalloc_server/*.py server/netmalloc_server/*/*.py)
 EXAMPLES := $(patsubst %.c,build/%,$(wildcard examples/*.c))
 
 .PHONY: all module user install install-user install-module deb clean x86-64
@@ -115,8 +116,10 @@ install-user: user
 	install -m755 -t '$(DESTDIR)$(BINDIR)' build/netmalloc
 	install -Dm755 -t '$(DESTDIR)$(DATADIR)/netmalloc' server/server.py
 	install -m644 -t '$(DESTDIR)$(DATADIR)/netmalloc' cli/plot.py
-	install -Dm644 -t '$(DESTDIR)$(DATADIR)/netmalloc/netmalloc_server' \
-		server/netmalloc_server/*.py VERSION
+	for file in $(SERVER:server/%=%); do \
+		install -Dm644 server/$$file '$(DESTDIR)$(DATADIR)'/netmalloc/$$file || exit; \
+	done
+	install -m644 -t '$(DESTDIR)$(DATADIR)/netmalloc/netmalloc_server' VERSION
 	install -Dm644 -t '$(DESTDIR)$(LIBDIR)/netmalloc' build/server/fast-table.so
 	ln -sfr '$(DESTDIR)$(LIBDIR)/netmalloc/fast-table.so' \
 		'$(DESTDIR)$(DATADIR)/netmalloc/netmalloc_server'

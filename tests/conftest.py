@@ -79,7 +79,7 @@ def group_of(item):
         return "failslab"
     if "packages" in item.fixturenames:
         return "packages"
-    if item.path.name in ("test_board.py", "test_redis.py", "test_stores.py"):
+    if item.path.name in ("test_broker.py", "test_redis.py", "test_stores.py"):
         return item.path.stem
     return ""
 

@@ -4,11 +4,9 @@
  * the caller as it was read, so that the rules and their messages exist once.
  */
 #include <errno.h>
-#include <fcntl.h>
 #include <stddef.h>
 #include <sys/socket.h>
 #include <time.h>
-#include <unistd.h>
 
 #include "table.h"
 
@@ -16,7 +14,6 @@ _Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "as the wire is");
 
 #define PUT 1
 #define GET 2
-#define WORTH_ALIGNING 16 /* pages */
 #define HEADER offsetof(struct request, addresses)
 
 struct reply {
@@ -26,33 +23,34 @@ struct reply {
 };
 
 /* Reads until it has @least bytes, and no more than @most. */
-static bool fill(struct link *link, size_t least, size_t most)
+static bool fill(struct connection *connection, size_t least, size_t most)
 {
 	ssize_t size;
 
-	while (link->have < least) {
-		size = recv(link->socket, (char *)&link->unread + link->have,
-			    most - link->have, 0);
+	while (connection->have < least) {
+		size = recv(connection->socket,
+			    (char *)&connection->unread + connection->have,
+			    most - connection->have, 0);
 		if (size <= 0 && (!size || errno != EINTR))
 			return false;
-		link->have += size > 0 ? size : 0;
+		connection->have += size > 0 ? size : 0;
 	}
 	return true;
 }
 
 /* Our shortest request has one address, so that much is never too far. */
-static bool read_head(struct link *link)
+static bool read_head(struct connection *connection)
 {
-	const struct request *request = &link->unread;
+	const struct request *request = &connection->unread;
 	uint64_t low_bits = 0;
 	size_t size;
 
-	if (!fill(link, HEADER, HEADER + sizeof(*request->addresses)) ||
+	if (!fill(connection, HEADER, HEADER + sizeof(*request->addresses)) ||
 	    (request->op != GET && request->op != PUT) || request->reserved ||
 	    request->reserved2 || !request->count || request->count > MAX_PAGES)
 		return false;
 	size = HEADER + request->count * sizeof(*request->addresses);
-	if (!fill(link, size, size))
+	if (!fill(connection, size, size))
 		return false;
 	for (uint32_t n = 0; n < request->count; n++)
 		low_bits |= request->addresses[n] % PAGE;
@@ -100,105 +98,80 @@ static enum outcome move(int socket, bool out, struct iovec *parts,
 	return OK;
 }
 
-/*
- * Sent as usual, a header shifts the pages by 24 bytes in the socket's buffers,
- * and some AMD processors copy several times slower at that offset. A header
- * from a pipe has a buffer of its own. Returns how much of it has gone.
- */
-static size_t send_apart(int socket, const struct reply *reply)
-{
-	ssize_t size = 0;
-	int ends[2];
-
-	if (pipe2(ends, O_CLOEXEC | O_NONBLOCK))
-		return 0;
-	if (write(ends[1], reply, sizeof(*reply)) > 0)
-		size = splice(ends[0], NULL, socket, NULL, sizeof(*reply),
-			      SPLICE_F_MORE);
-	close(ends[0]);
-	close(ends[1]);
-	return size > 0 ? size : 0;
-}
-
-/* A client that reads by itself waits for wake-ups, and gains nothing. */
-static bool shares_the_server(const struct shelf *shelf)
-{
-	static const struct shelf *_Atomic latest;
-
-	return atomic_exchange(&latest, shelf) != shelf;
-}
-
-static enum outcome answer(struct shelf *shelf, const struct link *link,
+static enum outcome answer(struct client_table *client,
+			   const struct connection *connection,
 			   enum outcome status, const uint32_t *slots,
 			   uint32_t count)
 {
-	struct reply reply = { link->unread.op, status, count, link->unread.tag,
-			       nm_shelf_free(shelf) };
+	struct reply reply = { connection->unread.op, status, count,
+			       connection->unread.tag, nm_client_free(client) };
 	struct iovec parts[1 + MAX_PAGES];
-	size_t sent = 0;
 
-	if (count >= WORTH_ALIGNING && shares_the_server(shelf))
-		sent = send_apart(link->socket, &reply);
-	parts[0] = (struct iovec){ (char *)&reply + sent,
-				   sizeof(reply) - sent };
-	return move(link->socket, true, parts,
-		    1 + describe(shelf->table, slots, count, parts + 1));
+	parts[0] = (struct iovec){ &reply, sizeof(reply) };
+	return move(connection->socket, true, parts,
+		    1 + describe(client->table, slots, count, parts + 1));
 }
 
-static enum outcome get(struct shelf *shelf, const struct link *link)
+static enum outcome get(struct client_table *client,
+			const struct connection *connection)
 {
-	uint32_t slots[MAX_PAGES], count = link->unread.count;
+	uint32_t slots[MAX_PAGES], count = connection->unread.count;
 	enum outcome outcome;
 
-	if (!nm_shelf_pin(shelf, &link->unread, slots)) {
-		shelf->table->totals[READS_MISSING]++;
-		return answer(shelf, link, MISSING, NULL, 0);
+	if (!nm_client_pin(client, &connection->unread, slots)) {
+		client->table->totals[READS_MISSING]++;
+		return answer(client, connection, MISSING, NULL, 0);
 	}
-	shelf->table->totals[PAGES_READ] += count;
-	outcome = answer(shelf, link, OK, slots, count);
-	nm_shelf_unpin(shelf, slots, count);
+	client->table->totals[PAGES_READ] += count;
+	outcome = answer(client, connection, OK, slots, count);
+	nm_client_unpin(client, slots, count);
 	return outcome;
 }
 
-static enum outcome put(struct shelf *shelf, const struct link *link)
+static enum outcome put(struct client_table *client,
+			const struct connection *connection)
 {
-	const struct request *request = &link->unread;
+	const struct request *request = &connection->unread;
 	uint32_t slots[MAX_PAGES], count = request->count;
-	struct table *table = shelf->table;
+	struct table *table = client->table;
 	struct iovec parts[MAX_PAGES];
-	enum outcome outcome = LEFT;
+	enum outcome outcome = UNHANDLED;
 	bool all;
 
-	if (nm_shelf_fits(shelf, request->owner, request->addresses, count))
-		outcome = nm_table_lend(table, slots, count);
+	if (nm_client_fits(client, request->owner, request->addresses, count))
+		outcome = nm_table_reserve(table, slots, count);
 	if (outcome)
 		return outcome;
-	outcome = move(link->socket, false, parts,
+	outcome = move(connection->socket, false, parts,
 		       describe(table, slots, count, parts));
 	if (outcome)
-		nm_table_stock(table, slots, count);
-	all = !outcome && nm_shelf_commit(shelf, request, slots);
-	nm_table_repay(table, count);
+		nm_table_add_free(table, slots, count);
+	all = !outcome && nm_client_commit(client, request, slots);
+	nm_table_unreserve(table, count);
 	if (outcome)
 		return outcome;
 	table->totals[all ? PAGES_WRITTEN : WRITES_REFUSED] += all ? count : 1;
-	return answer(shelf, link, all ? OK : FULL, NULL, 0);
+	return answer(client, connection, all ? OK : FULL, NULL, 0);
 }
 
 /* Never returns OK. */
-enum outcome nm_shelf_serve(struct shelf *shelf, struct link *link)
+enum outcome nm_client_serve(struct client_table *client,
+			     struct connection *connection)
 {
 	enum outcome outcome;
 	struct timespec now;
 
-	while (read_head(link)) {
-		outcome = (link->unread.op == GET ? get : put)(shelf, link);
+	while (read_head(connection)) {
+		outcome = (connection->unread.op == GET ?
+				   get :
+				   put)(client, connection);
 		if (outcome)
 			return outcome;
-		link->have = 0;
+		connection->have = 0;
 		clock_gettime(CLOCK_MONOTONIC, &now);
-		*link->deadline = (double)now.tv_sec +
-				  (double)now.tv_nsec / 1e9 + link->patience;
+		*connection->deadline = (double)now.tv_sec +
+					(double)now.tv_nsec / 1e9 +
+					connection->timeout;
 	}
-	return LEFT;
+	return UNHANDLED;
 }

@@ -1,14 +1,19 @@
 /* SPDX-License-Identifier: MIT */
 /*
- * The built-in store's table, in C. netmalloc_server/table.py says what each
- * call does, and netmalloc_server/native.py makes the calls. Each file calls
- * only those below it:
+ * The built-in store's table, in C. netmalloc_server/builtin/table.py says what
+ * each call does, and native.py beside it makes the calls. Each file calls only
+ * those below it:
  *
- *   serve.c  GET and PUT, between a socket and the arena
- *   shelf.c  one client's pages
- *   stock.c  the slots that nobody has
+ *   serve.c     GET and PUT, straight between a socket and the arena
+ *   client.c    one client's pages
+ *   freelist.c  the slots that no client holds
  *
- * Lock order: a shelf, then the table.
+ * An allocated slot is on the free list, reserved for a page that is arriving,
+ * or held by a client. A held slot has one reference for its address, and one
+ * for each reply that is being sent from it. So no lock is held while we wait
+ * for a socket.
+ *
+ * Lock order: a client's table, then the table.
  */
 #ifndef NM_TABLE_H
 #define NM_TABLE_H
@@ -19,7 +24,7 @@
 #include <stdint.h>
 
 /* Raise it, here and in native.py, with any change to what Python sees. */
-#define INTERFACE 1
+#define INTERFACE 2
 #define PAGE 4096UL
 #define MAX_PAGES 256
 #define ALL_OWNERS UINT64_MAX
@@ -28,9 +33,9 @@ enum outcome {
 	OK,
 	MISSING,
 	FULL,
-	STARVED = -1, /* the stock has too few slots */
-	LEFT = -2, /* the next request is for the caller to answer */
-	CUT = -3, /* the connection ended inside a request */
+	NO_FREE_SLOTS = -1, /* The free list has too few slots. */
+	UNHANDLED = -2, /* The caller must answer the next request. */
+	CUT = -3, /* The connection ended inside a request. */
 	BROKEN = -4, /* see errno */
 };
 
@@ -42,7 +47,7 @@ enum total {
 	TOTALS
 };
 
-/* Guarded by the lock of the shelf that holds it. */
+/* The lock of the client that holds a slot guards this record of it. */
 struct slot {
 	uint64_t address, tag;
 	uint32_t refs;
@@ -57,11 +62,11 @@ struct table {
 	uint64_t seed;
 
 	pthread_mutex_t lock; /* guards the rest */
-	uint64_t lendable, stocked;
-	uint32_t *stock;
+	uint64_t reservable, nr_free;
+	uint32_t *free_slots;
 };
 
-struct shelf {
+struct client_table {
 	struct table *table;
 	_Atomic uint64_t held;
 	pthread_mutex_t lock;
@@ -80,48 +85,52 @@ struct request {
 	uint64_t addresses[MAX_PAGES];
 };
 
-struct link {
+struct connection {
 	_Atomic double *deadline;
-	double patience;
+	double timeout;
 	int socket;
 	uint32_t have; /* bytes of @unread */
 	struct request unread;
 };
 
 struct table *nm_table_new(char *arena, char *states, int file, uint64_t offset,
-			   uint64_t slots, uint64_t quota, uint64_t lendable);
+			   uint64_t slots, uint64_t quota, uint64_t reservable);
 uint64_t nm_table_held(struct table *table);
 void nm_table_limit(struct table *table, uint64_t pages);
-void nm_table_stock(struct table *table, const uint32_t *slots, uint64_t count);
-uint64_t nm_table_surplus(struct table *table, uint64_t keep, uint32_t *slots,
-			  uint64_t most);
+void nm_table_add_free(struct table *table, const uint32_t *slots,
+		       uint64_t count);
+uint64_t nm_table_take_free(struct table *table, uint64_t keep, uint32_t *slots,
+			    uint64_t most);
 uint64_t nm_table_total(struct table *table, enum total which);
-enum outcome nm_table_lend(struct table *table, uint32_t *slots,
-			   uint32_t count);
-void nm_table_repay(struct table *table, uint32_t count);
+enum outcome nm_table_reserve(struct table *table, uint32_t *slots,
+			      uint32_t count);
+void nm_table_unreserve(struct table *table, uint32_t count);
 
-struct shelf *nm_shelf_new(struct table *table);
-void nm_shelf_close(struct shelf *shelf);
-uint64_t nm_shelf_held(struct shelf *shelf);
-uint64_t nm_shelf_free(struct shelf *shelf);
-bool nm_shelf_fits(struct shelf *shelf, uint64_t owner,
-		   const uint64_t *addresses, uint64_t count);
-enum outcome nm_shelf_put(struct shelf *shelf, uint64_t owner, uint64_t tag,
-			  uint64_t address, const char *page);
-bool nm_shelf_get(struct shelf *shelf, uint64_t owner, uint64_t address,
-		  char *page);
-void nm_shelf_remove(struct shelf *shelf, uint64_t owner, uint64_t tag,
-		     uint64_t address, uint64_t count);
-void nm_shelf_drop(struct shelf *shelf, uint64_t owner);
-uint64_t nm_shelf_entries(struct shelf *shelf, struct page_entry *entries);
-bool nm_shelf_restore(struct shelf *shelf, const struct page_entry *entries,
-		      uint64_t count);
-bool nm_shelf_pin(struct shelf *shelf, const struct request *request,
-		  uint32_t *slots);
-void nm_shelf_unpin(struct shelf *shelf, const uint32_t *slots, uint32_t count);
-bool nm_shelf_commit(struct shelf *shelf, const struct request *request,
-		     const uint32_t *slots);
+struct client_table *nm_client_new(struct table *table);
+void nm_client_close(struct client_table *client);
+uint64_t nm_client_held(struct client_table *client);
+uint64_t nm_client_free(struct client_table *client);
+bool nm_client_fits(struct client_table *client, uint64_t owner,
+		    const uint64_t *addresses, uint64_t count);
+enum outcome nm_client_put(struct client_table *client, uint64_t owner,
+			   uint64_t tag, uint64_t address, const char *page);
+bool nm_client_get(struct client_table *client, uint64_t owner,
+		   uint64_t address, char *page);
+void nm_client_remove(struct client_table *client, uint64_t owner, uint64_t tag,
+		      uint64_t address, uint64_t count);
+void nm_client_drop(struct client_table *client, uint64_t owner);
+uint64_t nm_client_entries(struct client_table *client,
+			   struct page_entry *entries);
+bool nm_client_restore(struct client_table *client,
+		       const struct page_entry *entries, uint64_t count);
+bool nm_client_pin(struct client_table *client, const struct request *request,
+		   uint32_t *slots);
+void nm_client_unpin(struct client_table *client, const uint32_t *slots,
+		     uint32_t count);
+bool nm_client_commit(struct client_table *client,
+		      const struct request *request, const uint32_t *slots);
 
-enum outcome nm_shelf_serve(struct shelf *shelf, struct link *link);
+enum outcome nm_client_serve(struct client_table *client,
+			     struct connection *connection);
 
 #endif

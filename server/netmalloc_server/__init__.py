@@ -1,10 +1,13 @@
 # SPDX-License-Identifier: MIT
-"""The page store's server.
+"""The page store's server. Each part imports only those below it:
 
-main parses the options; listener accepts connections and ends overdue ones;
-protocol1 and protocol2 serve one each; store is what they keep pages in.
-
-There are two stores. builtin keeps pages in an arena, finds them by a table, and
-with storefile outlives the process; native is the same table in C. redis_store
-keeps them in Redis.
+main.py        starting and stopping
+options.py     the command line
+net/           accepting connections, and serving the two protocols
+topics/        subscriptions and messages, for any store
+builtin/       the store that keeps pages in memory or in a file
+redis/         the store that keeps pages in Redis
+store.py       what the server asks of a store
+connection.py  one client's socket
+wire.py        the protocols' messages
 """

@@ -27,12 +27,12 @@ def _after(parts: Sequence[bytes | memoryview], done: int) -> list[memoryview]:
 
 
 class Connection:
-    def __init__(self, sock: socket.socket, peer: str, patience: float) -> None:
+    def __init__(self, sock: socket.socket, peer: str, timeout: float) -> None:
         self.peer = peer
         self.established = False  # it has shown itself to be a client
         self.aborted = False
         self.deadline = ctypes.c_double()  # C code extends it too
-        self.patience = patience
+        self.timeout = timeout
         self.unread = b""  # taken from the socket, and then put back
         self._sock = sock
         self._send_lock = threading.Lock()
@@ -50,7 +50,7 @@ class Connection:
         return self._sock.fileno()
 
     def extend_deadline(self) -> None:
-        self.deadline.value = time.monotonic() + self.patience
+        self.deadline.value = time.monotonic() + self.timeout
 
     def next_message(self, size: int) -> bytes:
         """Return the start of a message, or b"" if the peer has finished."""
@@ -69,14 +69,6 @@ class Connection:
         if len(data) < size:
             raise ProtocolError(CUT_SHORT)
         return data
-
-    def read_into(self, parts: list[memoryview]) -> None:
-        """Fill the buffers. Nothing may be unread."""
-        while parts:
-            size = self._sock.recvmsg_into(parts, 0, socket.MSG_WAITALL)[0]
-            if not size:
-                raise ProtocolError(CUT_SHORT)
-            parts = _after(parts, size)
 
     def send(self, head: bytes, pages: Sequence[bytes | memoryview] = ()) -> None:
         parts: Sequence[bytes | memoryview] = [head, *pages]

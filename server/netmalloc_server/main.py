@@ -10,11 +10,11 @@ import signal
 from collections.abc import Iterator
 
 from . import options
-from .builtin import BuiltinStore
-from .listener import Listener, address_text
-from .members import Members
-from .service import Service
+from .builtin.store import BuiltinStore
+from .net.listener import Listener, address_text
+from .net.service import Service
 from .store import Store, StoreError
+from .topics.members import Members
 
 STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
 
@@ -56,7 +56,7 @@ def _open_store(given: argparse.Namespace) -> Store:
                 given.path, given.capacity, given.client_quota, given.grace
             )
     with _needing("--store", "redis-py (python3-redis)"):
-        from .redis_store import RedisStore
+        from .redis.store import RedisStore
     return RedisStore(given.redis, given.replicas, given.grace)
 
 
@@ -69,7 +69,7 @@ def _serve(given: argparse.Namespace, store: Store) -> None:
     signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
     if given.metrics:
         with _needing("--metrics", "prometheus_client (python3-prometheus-client)"):
-            from . import metrics
+            from .net import metrics
         host, port = given.metrics
         with _listening_on(host, port):
             metrics.serve(host, port, service, listener)

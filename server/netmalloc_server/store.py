@@ -47,18 +47,18 @@ class Pages(Protocol):
 
 
 def after(prefix: bytes) -> bytes:
-    """Return a string that sorts after every fact with this prefix."""
+    """Return a string that sorts after every record with this prefix."""
     return prefix + b"\xff" * 256
 
 
-class Facts(Protocol):
+class Records(Protocol):
     """An ordered set of strings of under 256 bytes. None is a prefix of another."""
 
     def scan(self, prefix: bytes, most: int, skip: int = 0) -> list[bytes]:
-        """Return some of the facts that have this prefix, in order."""
+        """Return some of the records that have this prefix, in order."""
 
     def exceed(self, number: int) -> bool:
-        """Are there more facts than this?"""
+        """Are there more records than this?"""
 
     def change(
         self,
@@ -75,10 +75,10 @@ class Facts(Protocol):
 
 
 class Store(Protocol):
-    facts: Facts
+    records: Records
     identity: bytes
     description: str  # for the log
-    # True if calls wait for a network, and so are worth making side by side.
+    # True if calls wait for a network, and so are worth making concurrently.
     remote: bool
 
     def room(self) -> tuple[int, int]:
@@ -90,7 +90,7 @@ class Store(Protocol):
     def attach(self, client: bytes) -> Pages:
         """Return a client's pages, for a new connection."""
 
-    def chores(self) -> Sequence[Callable[[], None]]:
+    def periodic_tasks(self) -> Sequence[Callable[[], None]]:
         """Return what to call several times a second, each from its own thread."""
 
     def close(self) -> None:

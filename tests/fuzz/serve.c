@@ -53,12 +53,12 @@ ssize_t sendmsg(int socket, const struct msghdr *message, int flags)
 	return some_of(message);
 }
 
-static void check_stock(struct table *table)
+static void check_free_list(struct table *table)
 {
 	uint32_t slots[SLOTS + 1], seen = 0;
 
-	assert(!table->held && table->lendable == SPARE);
-	assert(nm_table_surplus(table, 0, slots, SLOTS + 1) == SLOTS);
+	assert(!table->held && table->reservable == SPARE);
+	assert(nm_table_take_free(table, 0, slots, SLOTS + 1) == SLOTS);
 	for (int n = 0; n < SLOTS; n++)
 		seen |= 1U << slots[n];
 	assert(seen == (1U << SLOTS) - 1);
@@ -68,27 +68,27 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
 	static struct table *table;
 	_Atomic double deadline;
-	struct link link = { .socket = -1, .deadline = &deadline };
-	const struct request *request = &link.unread;
-	struct shelf *shelf;
+	struct connection connection = { .socket = -1, .deadline = &deadline };
+	const struct request *request = &connection.unread;
+	struct client_table *client;
 
 	if (!table)
 		table = nm_table_new(arena, states, -1, 0, SLOTS, SLOTS, SPARE);
 	nm_table_limit(table, SLOTS - SPARE);
 	for (uint32_t slot = 0; slot < SLOTS; slot++)
-		nm_table_stock(table, &slot, 1);
-	shelf = nm_shelf_new(table);
-	for (input = data, left = size; left; link.have = 0) {
-		assert(nm_shelf_serve(shelf, &link) != OK);
-		assert(link.have <= sizeof(link.unread));
+		nm_table_add_free(table, &slot, 1);
+	client = nm_client_new(table);
+	for (input = data, left = size; left; connection.have = 0) {
+		assert(nm_client_serve(client, &connection) != OK);
+		assert(connection.have <= sizeof(connection.unread));
 		assert(table->held <= SLOTS - SPARE);
 		if (request->op == REMOVE)
-			nm_shelf_remove(shelf, request->owner, request->tag,
-					request->addresses[0],
-					request->count % 64);
+			nm_client_remove(client, request->owner, request->tag,
+					 request->addresses[0],
+					 request->count % 64);
 	}
-	nm_shelf_drop(shelf, ALL_OWNERS);
-	nm_shelf_close(shelf);
-	check_stock(table);
+	nm_client_drop(client, ALL_OWNERS);
+	nm_client_close(client);
+	check_free_list(table);
 	return 0;
 }

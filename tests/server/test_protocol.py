@@ -190,9 +190,9 @@ def test_short_connections_leave_nothing(server):
             legacy = Legacy(server)
             legacy.send(1, 1, 0, page(1))
             legacy.close()
-        # Once this one is greeted, no other is still waiting to be accepted.
+        # Once this one has its handshake, no other is still waiting to be accepted.
         Client(server).close()
-        # The listener stays, with the store's chore and the two of topics.
+        # The listener stays, with the store's task and the two of topics.
         wait_for(lambda: status(server, "Threads") == 4, "the threads to end")
         files = list(Path(f"/proc/{server.process.pid}/fd").iterdir())
         return len(files), status(server, "VmRSS")

@@ -243,14 +243,14 @@ def test_nodes_that_announce_no_address(own, cluster, kind):
         announce("ip")
 
 
-def test_no_chore_dies_quietly(own):
+def test_no_periodic_task_dies_quietly(own):
     redis = own(Redis())
     server = own(front(f"redis://{redis.address}", "--grace", "1"))
     redis.ask("zadd", "netmalloc:1:{store}:seen", 1, "not:hexadecimal")
     wait_for(lambda: "ValueError" in server.log(), "the complaint")
     redis.ask("del", "netmalloc:1:{store}:seen")
     Client(server).close()
-    wait_for(lambda: "departed" in server.log(), "the chore to go on")
+    wait_for(lambda: "departed" in server.log(), "the task to go on")
     assert server.log().count("Traceback") == 1
 
 

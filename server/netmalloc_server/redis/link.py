@@ -16,12 +16,11 @@ from typing import Any, NamedTuple
 import redis
 from redis.crc import REDIS_CLUSTER_HASH_SLOTS, key_slot
 
-from . import redis_url
-from .redis_url import Node
-from .store import StoreError
+from ..store import StoreError
+from .url import Node, parse
 
 WAIT_MILLISECONDS = 1000
-PATIENCE_SECONDS = 20
+TIMEOUT_SECONDS = 20
 # Well before a client takes the silence for an outage, and gives up reading too.
 REFUSAL_SECONDS = 4
 # Later redis-py versions turn these replies into classes, and drop the word.
@@ -67,7 +66,7 @@ class Link:
         self._replicas = replicas
         self._pools: dict[Node, Any] = {}
         self._refreshing = threading.Lock()
-        self._url = redis_url.parse(url)
+        self._url = parse(url)
         self.cluster, self.nodes = self._url.cluster, self._url.nodes
         self._slots = [self.nodes[0]] * REDIS_CLUSTER_HASH_SLOTS
         self._log_in()
@@ -213,7 +212,7 @@ class Link:
             raise Refusing(text)
         if word == "NOPERM" or "user executing the script" in text:
             raise StoreError(f"{text}; netmalloc-server(8) lists the rights it needs")
-        if waited > PATIENCE_SECONDS:
+        if waited > TIMEOUT_SECONDS:
             raise StoreError(text)
 
     def run(

@@ -8,14 +8,15 @@ import threading
 import time
 from collections.abc import Iterable, Sequence
 
-from . import board, wire
-from .board import KEY, Board, Crowded
-from .connection import Connection
-from .store import TOPICS_CLIENT, Store
+from .. import wire
+from ..connection import Connection
+from ..store import TOPICS_CLIENT, Store
+from . import broker
+from .broker import KEY, Broker, TooManyRecords
 
 POLL_SECONDS = 0.5
 # Nothing tells us of what is posted through another server.
-GLANCE_SECONDS = 0.02
+REMOTE_POLL_SECONDS = 0.02
 # Longer than from one beat to the next.
 SLACK_SECONDS = 2
 
@@ -41,49 +42,51 @@ class Members:
         self.store = store
         self._grace = grace
         self._lock = threading.Lock()
-        self._seats: dict[bytes, list["Seat"]] = {}  # by member
+        self._connections: dict[bytes, list["MemberConnection"]] = {}  # by member
         self._unchanged_since: dict[bytes, float] = {}  # by beat
         self._looked_at = 0.0
 
-    def enter(self, seat: "Seat") -> None:
+    def enter(self, connection: "MemberConnection") -> None:
         with self._lock:
-            self._seats.setdefault(seat.member.name, []).append(seat)
+            self._connections.setdefault(connection.member.name, []).append(connection)
 
-    def leave(self, seat: "Seat") -> None:
+    def leave(self, connection: "MemberConnection") -> None:
         with self._lock:
-            self._seats[seat.member.name].remove(seat)
-            if not self._seats[seat.member.name]:
-                del self._seats[seat.member.name]
+            self._connections[connection.member.name].remove(connection)
+            if not self._connections[connection.member.name]:
+                del self._connections[connection.member.name]
 
     def wake(self, names: Iterable[bytes]) -> None:
         with self._lock:
             for name in names:
-                for seat in self._seats.get(name, ()):
-                    seat.news.set()
+                for connection in self._connections.get(name, ()):
+                    connection.news.set()
 
     def beat(self) -> None:
         with self._lock:
-            connected = [seats[0].member for seats in self._seats.values()]
+            connected = [
+                connections[0].member for connections in self._connections.values()
+            ]
         if connected:
-            board.beat(self.store.facts, connected)
+            broker.beat(self.store.records, connected)
 
     def expire(self) -> None:
-        """It goes by our own clock alone, and only while we can see the store."""
-        beats, now = board.beats(self.store.facts), time.monotonic()
+        """Forget silent members, by our own clock and while we can see the store."""
+        beats, now = broker.beats(self.store.records), time.monotonic()
         seen = self._unchanged_since if now < self._looked_at + SLACK_SECONDS else {}
         self._unchanged_since = {beat: seen.get(beat, now) for beat in beats}
         for beat, since in self._unchanged_since.items():
             if now > since + self._grace + SLACK_SECONDS:
                 pages = self.store.attach(TOPICS_CLIENT)
                 try:
-                    Board(self.store.facts, pages).forget(beats[beat])
+                    Broker(self.store.records, pages).forget(beats[beat])
                 finally:
                     pages.detach()
                 logging.info("freed the messages of a departed client")
         self._looked_at = time.monotonic()
 
 
-class Seat:
+class MemberConnection:
     """One connection of a member. It takes the place of a client's Pages."""
 
     def __init__(self, members: Members, client: bytes) -> None:
@@ -91,12 +94,12 @@ class Seat:
         self.news = threading.Event()
         self._members = members
         self._pages = store.attach(TOPICS_CLIENT)
-        self._board = Board(store.facts, self._pages)
+        self._broker = Broker(store.records, self._pages)
         generation = store.identity + struct.pack("<Q", self._pages.session)
         try:
             # A client's name is its secret, and Redis has other readers.
             known_as = hashlib.sha256(client).digest()[:16]
-            self.member = self._board.join(known_as, generation)
+            self.member = self._broker.join(known_as, generation)
         except BaseException:
             self._pages.detach()
             raise
@@ -124,7 +127,7 @@ class Seat:
         raise wire.ProtocolError("only the server removes the pages of messages")
 
     def release(self) -> None:
-        self._board.forget(self.member)
+        self._broker.forget(self.member)
 
     def detach(self) -> None:
         self._members.leave(self)
@@ -132,10 +135,10 @@ class Seat:
 
     def _poll(self) -> bytes:
         deadline = time.monotonic() + POLL_SECONDS
-        pause = GLANCE_SECONDS if self._members.store.remote else POLL_SECONDS
+        pause = REMOTE_POLL_SECONDS if self._members.store.remote else POLL_SECONDS
         while True:
             self.news.clear()
-            notices = self._board.notices(self.member.name)
+            notices = self._broker.notices(self.member.name)
             if notices or time.monotonic() >= deadline:
                 return b"".join(map(_on_the_wire, notices))
             self.news.wait(min(pause, deadline - time.monotonic()))
@@ -146,22 +149,22 @@ class Seat:
             topic, depth = wire.SUBSCRIPTION.unpack(body)
             if depth > wire.MAX_DEPTH:
                 raise wire.ProtocolError(f"a depth is at most {wire.MAX_DEPTH}")
-            self._board.subscribe(name, topic, depth)
+            self._broker.subscribe(name, topic, depth)
         elif op == wire.OFFER:
-            return struct.pack("<Q", self._board.offer(name, _keys(body)[0]))
+            return struct.pack("<Q", self._broker.offer(name, _keys(body)[0]))
         elif op == wire.POST:
             key = _keys(body[:size])[0]
-            self._members.wake(self._board.post(name, key, body[size:]))
+            self._members.wake(self._broker.post(name, key, body[size:]))
         elif op == wire.POLL:
-            self._board.acknowledge(name, _keys(body))
+            self._broker.acknowledge(name, _keys(body))
             return self._poll()
         else:
-            self._board.let_go(name, _keys(body))
+            self._broker.let_go(name, _keys(body))
         return b""
 
     def answer(self, op: int, words: Sequence[int]) -> tuple[int, bytes]:
         """Return the status and the body of the reply to a request about topics."""
         try:
             return wire.OK, self._perform(op, struct.pack(f"<{len(words)}Q", *words))
-        except Crowded:
+        except TooManyRecords:
             return wire.FULL, b""

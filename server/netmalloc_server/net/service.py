@@ -6,9 +6,9 @@ import threading
 from collections import Counter
 from dataclasses import dataclass, field
 
-from .connection import Connection
-from .members import Members
-from .store import Store
+from ..connection import Connection
+from ..store import Store
+from ..topics.members import Members
 
 
 @dataclass

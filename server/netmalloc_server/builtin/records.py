@@ -1,38 +1,38 @@
 # SPDX-License-Identifier: MIT
-"""An ordered set of short strings. All that the server knows of topics is in one."""
+"""The built-in store's records of topics, which are an ordered set of strings."""
 
 import bisect
 import struct
 import threading
 from collections.abc import Sequence
 
-from .store import Pages, StoreError, after
-from .wire import PAGE
+from ..store import Pages, StoreError, after
+from ..wire import PAGE
 
-# In a file, the facts lie in this owner's pages, which no message may use.
+# In a file, the records lie in this owner's pages, which no message may use.
 OWNER = 0
-HEADER = struct.Struct("<8sQ")  # then each fact, after a byte for its length
+HEADER = struct.Struct("<8sQ")  # then each record, after a byte for its length
 MAGIC = b"NMFACTS1"
 
 
-class LocalFacts:
-    """The built-in store's. store.Facts describes the methods."""
+class LocalRecords:
+    """The protocol Records describes the methods."""
 
     def __init__(self) -> None:
-        self._facts: list[bytes] = []
+        self._records: list[bytes] = []
         self._lock = threading.Lock()
         self._saved = False
 
     def _range(self, prefix: bytes) -> range:
-        start = bisect.bisect_left(self._facts, prefix)
-        return range(start, bisect.bisect_left(self._facts, after(prefix), start))
+        start = bisect.bisect_left(self._records, prefix)
+        return range(start, bisect.bisect_left(self._records, after(prefix), start))
 
     def scan(self, prefix: bytes, most: int, skip: int = 0) -> list[bytes]:
         with self._lock:
-            return [self._facts[n] for n in self._range(prefix)[skip : skip + most]]
+            return [self._records[n] for n in self._range(prefix)[skip : skip + most]]
 
     def exceed(self, number: int) -> bool:
-        return len(self._facts) > number
+        return len(self._records) > number
 
     def change(
         self,
@@ -47,20 +47,20 @@ class LocalFacts:
             if not all(map(self._range, present)) or any(map(self._range, absent)):
                 return False
             for places in map(self._range, remove):
-                del self._facts[places.start : places.stop]
-            for fact in add:
-                if not self._range(fact):
-                    bisect.insort(self._facts, fact)
+                del self._records[places.start : places.stop]
+            for record in add:
+                if not self._range(record):
+                    bisect.insort(self._records, record)
             return True
 
     def save(self, pages: Pages) -> bool:
-        """They change no more. Return False if there was no room for them."""
+        """Store the records and allow no more changes. Return False if full."""
         with self._lock:
             self._saved = True
         pages.drop(OWNER)
-        if not self._facts:
+        if not self._records:
             return True
-        data = b"".join(bytes([len(fact)]) + fact for fact in self._facts)
+        data = b"".join(bytes([len(record)]) + record for record in self._records)
         data = HEADER.pack(MAGIC, len(data)) + data
         places = range(0, len(data), PAGE)
         body = (data[at : at + PAGE].ljust(PAGE, b"\0") for at in places)
@@ -73,6 +73,6 @@ class LocalFacts:
         at, end = HEADER.size, HEADER.size + HEADER.unpack_from(first[0])[1]
         data = b"".join(pages.get(OWNER, range(0, end, PAGE)) or ())
         while at < min(end, len(data)):
-            self._facts.append(data[at + 1 : at + 1 + data[at]])
+            self._records.append(data[at + 1 : at + 1 + data[at]])
             at += 1 + data[at]
         pages.drop(OWNER)

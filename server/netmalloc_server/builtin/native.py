@@ -9,19 +9,19 @@ from ctypes import c_bool, c_char_p, c_double, c_int, c_uint32, c_uint64, c_void
 from pathlib import Path
 from typing import Any
 
-from . import wire
+from .. import wire
+from ..connection import CUT_SHORT, Connection
 from .arena import Arena
-from .connection import CUT_SHORT, Connection
-from .table import ENTRY, STARVED, Shelf
+from .table import ENTRY, NO_FREE_SLOTS, ClientTable
 
 # Names the library, or is "python". It is there for tests.
 VARIABLE = "NETMALLOC_TABLE"
-HERE = Path(__file__).resolve().parent
+PACKAGE = Path(__file__).resolve().parent.parent
 LIBRARY = "fast-table.so"  # a name that no import statement can take for a module
-PLACES = HERE / LIBRARY, HERE.parent.parent / "build/server" / LIBRARY
+PLACES = PACKAGE / LIBRARY, PACKAGE.parent.parent / "build/server" / LIBRARY
 
 # These follow server/native/table.h.
-INTERFACE = 1
+INTERFACE = 2
 _CUT, _BROKEN = -3, -4
 _ALL_OWNERS = 2**64 - 1
 _P, _N = c_void_p, c_uint64
@@ -29,28 +29,28 @@ _FUNCTIONS: dict[str, list[Any]] = {  # the result, then the arguments
     "table_new": [_P, _P, _P, c_int, _N, _N, _N, _N],
     "table_held": [_N, _P],
     "table_limit": [None, _P, _N],
-    "table_stock": [None, _P, _P, _N],
-    "table_surplus": [_N, _P, _N, _P, _N],
+    "table_add_free": [None, _P, _P, _N],
+    "table_take_free": [_N, _P, _N, _P, _N],
     "table_total": [_N, _P, c_int],
-    "shelf_new": [_P, _P],
-    "shelf_close": [None, _P],
-    "shelf_held": [_N, _P],
-    "shelf_free": [_N, _P],
-    "shelf_fits": [c_bool, _P, _N, _P, _N],
-    "shelf_put": [c_int, _P, _N, _N, _N, c_char_p],
-    "shelf_get": [c_bool, _P, _N, _N, _P],
-    "shelf_remove": [None, _P, _N, _N, _N, _N],
-    "shelf_drop": [None, _P, _N],
-    "shelf_entries": [_N, _P, _P],
-    "shelf_restore": [c_bool, _P, c_char_p, _N],
-    "shelf_serve": [c_int, _P, _P],
+    "client_new": [_P, _P],
+    "client_close": [None, _P],
+    "client_held": [_N, _P],
+    "client_free": [_N, _P],
+    "client_fits": [c_bool, _P, _N, _P, _N],
+    "client_put": [c_int, _P, _N, _N, _N, c_char_p],
+    "client_get": [c_bool, _P, _N, _N, _P],
+    "client_remove": [None, _P, _N, _N, _N, _N],
+    "client_drop": [None, _P, _N],
+    "client_entries": [_N, _P, _P],
+    "client_restore": [c_bool, _P, c_char_p, _N],
+    "client_serve": [c_int, _P, _P],
 }
 
 
-class _Link(ctypes.Structure):
+class _Connection(ctypes.Structure):
     _fields_ = [
         ("deadline", c_void_p),
-        ("patience", c_double),
+        ("timeout", c_double),
         ("socket", c_int),
         ("have", c_uint32),
         ("unread", ctypes.c_ubyte * (wire.REQUEST.size + 8 * wire.MAX_PAGES)),
@@ -85,13 +85,15 @@ def _made(thing: int | None) -> int:
 
 
 class NativeTable:
-    def __init__(self, c: ctypes.CDLL, arena: Arena, quota: int, lendable: int) -> None:
+    def __init__(
+        self, c: ctypes.CDLL, arena: Arena, quota: int, reservable: int
+    ) -> None:
         where = _address(arena.view), _address(arena.states), arena.file, arena.offset
         self._c = c
-        self._it = _made(c.nm_table_new(*where, arena.slots, quota, lendable))
+        self._it = _made(c.nm_table_new(*where, arena.slots, quota, reservable))
 
-    def shelf(self) -> Shelf:
-        return _NativeShelf(self._c, _made(self._c.nm_shelf_new(self._it)))
+    def new_client(self) -> ClientTable:
+        return _NativeClientTable(self._c, _made(self._c.nm_client_new(self._it)))
 
     def held(self) -> int:
         return int(self._c.nm_table_held(self._it))
@@ -99,67 +101,69 @@ class NativeTable:
     def limit(self, pages: int) -> None:
         self._c.nm_table_limit(self._it, pages)
 
-    def stock(self, slots: "array[int]") -> None:
-        self._c.nm_table_stock(self._it, *slots.buffer_info())
+    def add_free(self, slots: "array[int]") -> None:
+        self._c.nm_table_add_free(self._it, *slots.buffer_info())
 
-    def surplus(self, keep: int, most: int) -> "array[int]":
+    def take_free(self, keep: int, most: int) -> "array[int]":
         slots = array("I", [0]) * most
-        return slots[: self._c.nm_table_surplus(self._it, keep, *slots.buffer_info())]
+        return slots[: self._c.nm_table_take_free(self._it, keep, *slots.buffer_info())]
 
     def totals(self) -> Mapping[str, int]:
         names = enumerate(wire.METRICS.values())
         return {name: self._c.nm_table_total(self._it, n) for n, name in names}
 
 
-class _NativeShelf:
+class _NativeClientTable:
     def __init__(self, c: ctypes.CDLL, it: int) -> None:
         self._c, self._it = c, it
 
     def held(self) -> int:
-        return int(self._c.nm_shelf_held(self._it))
+        return int(self._c.nm_client_held(self._it))
 
     def free(self) -> int:
-        return int(self._c.nm_shelf_free(self._it))
+        return int(self._c.nm_client_free(self._it))
 
     def serve(self, connection: Connection) -> bool:
         deadline, unread = ctypes.addressof(connection.deadline), connection.unread
-        link = _Link(deadline, connection.patience, connection.fileno(), len(unread))
+        link = _Connection(
+            deadline, connection.timeout, connection.fileno(), len(unread)
+        )
         ctypes.memmove(link.unread, unread, len(unread))
-        outcome: int = self._c.nm_shelf_serve(self._it, ctypes.byref(link))
+        outcome: int = self._c.nm_client_serve(self._it, ctypes.byref(link))
         if outcome == _CUT:
             raise wire.ProtocolError(CUT_SHORT)
         if outcome == _BROKEN:
             raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
         connection.unread = ctypes.string_at(link.unread, link.have)
-        return outcome == STARVED
+        return outcome == NO_FREE_SLOTS
 
     def fits(self, owner: int, addresses: Sequence[int]) -> bool:
         listed = array("Q", addresses)
-        return bool(self._c.nm_shelf_fits(self._it, owner, *listed.buffer_info()))
+        return bool(self._c.nm_client_fits(self._it, owner, *listed.buffer_info()))
 
     def put(self, owner: int, tag: int, address: int, page: bytes) -> int:
-        return int(self._c.nm_shelf_put(self._it, owner, tag, address, page))
+        return int(self._c.nm_client_put(self._it, owner, tag, address, page))
 
     def get(self, owner: int, address: int) -> bytes | None:
         page = ctypes.create_string_buffer(wire.PAGE)
-        found = self._c.nm_shelf_get(self._it, owner, address, page)
+        found = self._c.nm_client_get(self._it, owner, address, page)
         return page.raw if found else None
 
     def remove(self, owner: int, tag: int, address: int, count: int) -> None:
-        self._c.nm_shelf_remove(self._it, owner, tag, address, count)
+        self._c.nm_client_remove(self._it, owner, tag, address, count)
 
     def drop(self, owner: int | None) -> None:
-        self._c.nm_shelf_drop(self._it, _ALL_OWNERS if owner is None else owner)
+        self._c.nm_client_drop(self._it, _ALL_OWNERS if owner is None else owner)
 
     def entries(self) -> Iterable[bytes]:
         listed = ctypes.create_string_buffer(self.held() * ENTRY.size)
-        size = self._c.nm_shelf_entries(self._it, listed) * ENTRY.size
+        size = self._c.nm_client_entries(self._it, listed) * ENTRY.size
         for start in range(0, size, 1 << 20):
             at = ctypes.addressof(listed) + start
             yield ctypes.string_at(at, min(size - start, 1 << 20))
 
     def restore(self, entries: bytes) -> None:
-        _made(self._c.nm_shelf_restore(self._it, entries, len(entries) // ENTRY.size))
+        _made(self._c.nm_client_restore(self._it, entries, len(entries) // ENTRY.size))
 
     def close(self) -> None:
-        self._c.nm_shelf_close(self._it)
+        self._c.nm_client_close(self._it)

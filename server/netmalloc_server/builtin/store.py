@@ -8,13 +8,14 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
-from . import machine, native, wire
+from .. import wire
+from ..connection import Connection
+from ..store import TOPICS_CLIENT, Records, StoreError
+from . import machine, native
 from .arena import MAX_SLOTS, Arena, slots_for
-from .connection import Connection
-from .facts import LocalFacts
-from .store import TOPICS_CLIENT, Facts, StoreError
+from .records import LocalRecords
 from .storefile import CLIENT, StoreFile
-from .table import STARVED, PythonTable, Table
+from .table import NO_FREE_SLOTS, PythonTable, Table
 
 # Slots come from the system in such batches, and so many stay for reuse.
 BATCH = 2 * wire.MAX_PAGES
@@ -32,57 +33,57 @@ def size_text(pages: int) -> str:
 class BuiltinPages:
     def __init__(self, store: "BuiltinStore", client: bytes, session: int) -> None:
         self.session = session
-        self.shelf = store.table.shelf()
+        self.table = store.table.new_client()
         self.connections = 0
         self.left_at = time.monotonic()
-        self.wrote = False  # since its start or its RELEASE; see also its shelf
+        self.wrote = False  # since its start or its RELEASE; see also its table
         self._store = store
         self._client = client
 
     def room(self) -> tuple[int, int]:
-        return self._store.quota, self.shelf.free()
+        return self._store.quota, self.table.free()
 
     def serve_directly(self, connection: Connection) -> None:
-        while self.shelf.serve(connection) and self._store.restock():
+        while self.table.serve(connection) and self._store.refill():
             pass
 
     def put(
         self, owner: int, tag: int, addresses: Sequence[int], pages: Iterable[bytes]
     ) -> bool:
-        if not self.shelf.fits(owner, addresses):
+        if not self.table.fits(owner, addresses):
             return False
         for address, page in zip(addresses, pages):
-            status, more = self.shelf.put(owner, tag, address, page), True
-            # Another thread may have stocked the last slots, so try after that too.
-            while status == STARVED and more:
-                more = self._store.restock()
-                status = self.shelf.put(owner, tag, address, page)
+            status, more = self.table.put(owner, tag, address, page), True
+            # Another thread may have allocated the last slots, so try after that too.
+            while status == NO_FREE_SLOTS and more:
+                more = self._store.refill()
+                status = self.table.put(owner, tag, address, page)
             if status != wire.OK:
                 return False
         return True
 
     def get(self, owner: int, addresses: Sequence[int]) -> Sequence[bytes] | None:
-        found = [page for at in addresses if (page := self.shelf.get(owner, at))]
+        found = [page for at in addresses if (page := self.table.get(owner, at))]
         return found if len(found) == len(addresses) else None
 
     def remove(self, owner: int, tag: int, address: int, count: int) -> None:
-        self.wrote |= bool(self.shelf.held())
-        self.shelf.remove(owner, tag, address, count)
+        self.wrote |= bool(self.table.held())
+        self.table.remove(owner, tag, address, count)
 
     def drop(self, owner: int) -> None:
-        self.wrote |= bool(self.shelf.held())
-        self.shelf.drop(owner)
+        self.wrote |= bool(self.table.held())
+        self.table.drop(owner)
 
     def release(self) -> None:
-        self.shelf.drop(None)
+        self.table.drop(None)
         self.wrote = False
 
     def detach(self) -> None:
         with self._store.changed:
             self.connections -= 1
             self.left_at = time.monotonic()
-            if not (self.connections or self.wrote or self.shelf.held()):
-                self._store.clients.pop(self._client).shelf.close()
+            if not (self.connections or self.wrote or self.table.held()):
+                self._store.clients.pop(self._client).table.close()
             self._store.changed.notify_all()
 
 
@@ -117,8 +118,8 @@ class BuiltinStore:
     ) -> None:
         self.changed = threading.Condition()  # guards the clients
         self.clients: dict[bytes, BuiltinPages] = {}
-        self._facts = LocalFacts()
-        self.facts: Facts = self._facts
+        self._records = LocalRecords()
+        self.records: Records = self._records
         self._grace = grace
         self._closed = False
         self._arena_lock = threading.Lock()
@@ -138,35 +139,35 @@ class BuiltinStore:
             self._restore(file)
             self.description += f", in {path!r} with {self.table.held()} pages"
         self.description += f"; the data path is in {form}"
-        self._follow_the_disk()
+        self._update_limit()
 
-    def _make_table(self, lendable: int) -> tuple[Table, str]:
+    def _make_table(self, reservable: int) -> tuple[Table, str]:
         try:
             library = native.load()
         except OSError as why:
-            return PythonTable(self._arena, self.quota, lendable), f"Python: {why}"
-        return native.NativeTable(library, self._arena, self.quota, lendable), "C"
+            return PythonTable(self._arena, self.quota), f"Python: {why}"
+        return native.NativeTable(library, self._arena, self.quota, reservable), "C"
 
     def _restore(self, file: StoreFile) -> None:
         for name, session, pieces in file.clients():
             pages = self.clients[name] = BuiltinPages(self, name, session)
             for piece in pieces:
-                pages.shelf.restore(piece)
+                pages.table.restore(piece)
         self._arena.adopt(self.table.held())
         file.begin(self._arena, self._capacity)
         if TOPICS_CLIENT in self.clients:
-            self._facts.restore(self.clients[TOPICS_CLIENT])
+            self._records.restore(self.clients[TOPICS_CLIENT])
 
-    def _follow_the_disk(self) -> None:
+    def _update_limit(self) -> None:
         self.table.limit(min(self._capacity, self._arena.most_slots()))
 
-    def restock(self) -> bool:
+    def refill(self) -> bool:
         """Return False if there were no more slots to be had."""
         with self._arena_lock:
-            slots = self._arena.back(BATCH)
-            self.table.stock(slots)
+            slots = self._arena.allocate(BATCH)
+            self.table.add_free(slots)
             if len(slots) < BATCH:
-                self._follow_the_disk()
+                self._update_limit()
             return bool(slots)
 
     def room(self) -> tuple[int, int]:
@@ -189,44 +190,44 @@ class BuiltinStore:
         cutoff = time.monotonic() - self._grace
         with self.changed:
             departed = [
-                self.clients.pop(name).shelf
+                self.clients.pop(name).table
                 for name, pages in list(self.clients.items())
                 if not (self._closed or pages.connections) and pages.left_at < cutoff
             ]
-        for shelf in departed:
-            held = shelf.held()
-            shelf.drop(None)
-            shelf.close()
+        for table in departed:
+            held = table.held()
+            table.drop(None)
+            table.close()
             if held:
                 logging.info("freed %d pages of a departed client", held)
 
     def _trim(self, keep: int) -> bool:
         with self._arena_lock:
-            slots = self.table.surplus(keep, 8 * BATCH)
-            self._arena.hollow(slots)
-            self._follow_the_disk()
+            slots = self.table.take_free(keep, 8 * BATCH)
+            self._arena.deallocate(slots)
+            self._update_limit()
         return bool(slots)
 
     def _maintain(self) -> None:
         self._expire()
-        before = self._arena.backed
+        before = self._arena.allocated
         while self._trim(BATCH):
             pass
-        if before - self._arena.backed > BATCH + self._arena.backed // 64:
+        if before - self._arena.allocated > BATCH + self._arena.allocated // 64:
             machine.trim_heap()
 
-    def chores(self) -> Sequence[Callable[[], None]]:
+    def periodic_tasks(self) -> Sequence[Callable[[], None]]:
         return [self._maintain]
 
     def _index(self) -> Iterator[bytes]:
         for name, pages in self.clients.items():
-            if held := pages.shelf.held():
+            if held := pages.table.held():
                 yield CLIENT.pack(name, pages.session, held)
-                yield from pages.shelf.entries()
+                yield from pages.table.entries()
 
     def _save_topics(self) -> None:
         pages = self.attach(TOPICS_CLIENT)
-        if not self._facts.save(pages):
+        if not self._records.save(pages):
             logging.warning("warning: the store is full, so topics lose their messages")
             pages.release()
         pages.detach()

@@ -1,5 +1,8 @@
 // SPDX-License-Identifier: MIT
-/* The stock is a stack, so the next page lands in memory that is still warm. */
+/*
+ * The table, and its list of free slots. The list is a stack, so that the next
+ * page goes to memory that is still in the processor's cache.
+ */
 #include <stdlib.h>
 #include <sys/mman.h>
 #include <sys/param.h>
@@ -9,7 +12,7 @@
 
 const int nm_interface = INTERFACE;
 
-/* It takes memory only where it is touched. */
+/* Returns a mapping that takes memory only where it is touched. */
 static void *sparse(size_t size)
 {
 	void *start = mmap(NULL, size, PROT_READ | PROT_WRITE,
@@ -21,9 +24,9 @@ static void *sparse(size_t size)
 	return start;
 }
 
-/* It lasts as long as the process. */
+/* The table lasts as long as the process. */
 struct table *nm_table_new(char *arena, char *states, int file, uint64_t offset,
-			   uint64_t slots, uint64_t quota, uint64_t lendable)
+			   uint64_t slots, uint64_t quota, uint64_t reservable)
 {
 	struct table *table = malloc(sizeof(*table));
 
@@ -38,10 +41,10 @@ struct table *nm_table_new(char *arena, char *states, int file, uint64_t offset,
 		.slot_count = slots,
 		.slots = sparse(slots * sizeof(*table->slots)),
 		.lock = PTHREAD_MUTEX_INITIALIZER,
-		.lendable = lendable,
-		.stock = sparse(slots * sizeof(*table->stock)),
+		.reservable = reservable,
+		.free_slots = sparse(slots * sizeof(*table->free_slots)),
 	};
-	if (table->slots && table->stock &&
+	if (table->slots && table->free_slots &&
 	    getrandom(&table->seed, sizeof(table->seed), 0) > 0)
 		return table;
 	free(table);
@@ -63,55 +66,60 @@ uint64_t nm_table_total(struct table *table, enum total which)
 	return table->totals[which];
 }
 
-/* They are taken again in this order. */
-void nm_table_stock(struct table *table, const uint32_t *slots, uint64_t count)
+/* The slots are taken again in the order in which they are given. */
+void nm_table_add_free(struct table *table, const uint32_t *slots,
+		       uint64_t count)
 {
 	pthread_mutex_lock(&table->lock);
 	while (count)
-		table->stock[table->stocked++] = slots[--count];
+		table->free_slots[table->nr_free++] = slots[--count];
 	pthread_mutex_unlock(&table->lock);
 }
 
 static void take(struct table *table, uint32_t *slots, uint64_t count)
 {
 	while (count--)
-		*slots++ = table->stock[--table->stocked];
+		*slots++ = table->free_slots[--table->nr_free];
 }
 
-uint64_t nm_table_surplus(struct table *table, uint64_t keep, uint32_t *slots,
-			  uint64_t most)
+uint64_t nm_table_take_free(struct table *table, uint64_t keep, uint32_t *slots,
+			    uint64_t most)
 {
 	uint64_t count;
 
 	pthread_mutex_lock(&table->lock);
-	count = table->stocked > keep ? MIN(table->stocked - keep, most) : 0;
+	count = table->nr_free > keep ? MIN(table->nr_free - keep, most) : 0;
 	take(table, slots, count);
 	pthread_mutex_unlock(&table->lock);
 	return count;
 }
 
-/* For pages that are on their way. Returns OK, STARVED or LEFT. */
-enum outcome nm_table_lend(struct table *table, uint32_t *slots, uint32_t count)
+/*
+ * Takes free slots for pages that are about to arrive. Returns OK or
+ * NO_FREE_SLOTS, or UNHANDLED if too many are reserved already.
+ */
+enum outcome nm_table_reserve(struct table *table, uint32_t *slots,
+			      uint32_t count)
 {
 	enum outcome outcome = OK;
 
 	pthread_mutex_lock(&table->lock);
-	if (count > table->lendable) {
-		outcome = LEFT;
-	} else if (count > table->stocked) {
-		outcome = STARVED;
+	if (count > table->reservable) {
+		outcome = UNHANDLED;
+	} else if (count > table->nr_free) {
+		outcome = NO_FREE_SLOTS;
 	} else {
-		table->lendable -= count;
+		table->reservable -= count;
 		take(table, slots, count);
 	}
 	pthread_mutex_unlock(&table->lock);
 	return outcome;
 }
 
-/* So many lent slots are held now, or are in the stock again. */
-void nm_table_repay(struct table *table, uint32_t count)
+/* So many reserved slots are held now, or are free again. */
+void nm_table_unreserve(struct table *table, uint32_t count)
 {
 	pthread_mutex_lock(&table->lock);
-	table->lendable += count;
+	table->reservable += count;
 	pthread_mutex_unlock(&table->lock);
 }

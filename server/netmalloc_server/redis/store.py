@@ -11,12 +11,12 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from .redis_facts import RedisFacts
-from .redis_link import Command, Link
-from .redis_pages import PREFIX, RedisPages, anyway
-from .redis_url import Node
-from .store import Facts, StoreError
-from .wire import MAX_PAGES, UNLIMITED
+from ..store import Records, StoreError
+from ..wire import MAX_PAGES, UNLIMITED
+from .link import Command, Link
+from .pages import PREFIX, RedisPages, anyway
+from .records import RedisRecords
+from .url import Node
 
 # What a page costs: Redis rounds it up to 5 KiB, and keeps its tag beside it.
 PAGE_COST = 5300
@@ -76,7 +76,7 @@ class RedisStore:
 
     def __init__(self, url: str, replicas: int, grace: float) -> None:
         self._link = Link(url, replicas)
-        self.facts: Facts = RedisFacts(self._link)
+        self.records: Records = RedisRecords(self._link)
         self._grace = grace
         self._lock = threading.Lock()
         self._attached: dict[object, tuple[bytes, RedisPages]] = {}
@@ -86,7 +86,7 @@ class RedisStore:
         self._beaten_at = 0.0
         self._check_nodes(replicas)
         self.identity = b""
-        self._look()
+        self._refresh()
         self._learn_identity()
         self.description = "pages are in Redis"
         if self._room[0] != UNLIMITED:
@@ -154,7 +154,7 @@ class RedisStore:
                 *node,
             )
 
-    def _look(self) -> None:
+    def _refresh(self) -> None:
         """Learn how much room the primaries have, and whether one has restarted."""
         infos = {node: self._link.info(node) for node in self._link.primaries()}
         sizes = [int(info["maxmemory"]) for info in infos.values()]
@@ -182,8 +182,8 @@ class RedisStore:
         name, token = b"%s:%s" % (known_as.encode(), session), object()
         with contextlib.suppress(StoreError):
             self._show(name, patient=False)
-        if not self._link.cluster:  # there, a slow shard would hold up the greeting
-            self._look()
+        if not self._link.cluster:  # there, a slow shard would hold up the handshake
+            self._refresh()
         self._learn_identity()
 
         def detach() -> None:
@@ -219,17 +219,17 @@ class RedisStore:
             self._link.run([anyway("ZREM", SEEN, name)])
             logging.info("freed the pages of a departed client")
 
-    def _survey(self) -> None:
+    def _refresh_periodically(self) -> None:
         try:
             self._link.refresh()
-            self._look()
+            self._refresh()
             self._learn_identity()
         except StoreError as error:
             logging.debug("%s", error)
 
-    def chores(self) -> Sequence[Callable[[], None]]:
+    def periodic_tasks(self) -> Sequence[Callable[[], None]]:
         """Apart, so that neither a long removal nor a slow shard stops the beat."""
-        return [self._beat, self._expire, self._survey]
+        return [self._beat, self._expire, self._refresh_periodically]
 
     def close(self) -> None:
         """All that matters is in Redis."""

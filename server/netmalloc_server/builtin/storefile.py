@@ -15,10 +15,10 @@ import zlib
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from ..store import StoreError
+from ..wire import PAGE
 from .arena import Arena
-from .store import StoreError
 from .table import ENTRY
-from .wire import PAGE
 
 MAGIC = b"NMSTORE\0"
 VERSION = 1

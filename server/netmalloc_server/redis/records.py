@@ -1,16 +1,16 @@
 # SPDX-License-Identifier: MIT
-"""The facts of topics as one sorted set, which every server in front of Redis sees."""
+"""The records of topics as one sorted set, shared by all servers on this Redis."""
 
 from collections.abc import Sequence
 from typing import Any
 
-from .redis_link import Command, Link
-from .redis_pages import PREFIX
-from .store import after
+from ..store import after
+from .link import Command, Link
+from .pages import PREFIX
 
 KEY = PREFIX + b"{store}:topics"
 
-# Each of ARGV is a letter that says what to do, and a fact or a prefix.
+# Each of ARGV is a letter that says what to do, and a record or a prefix.
 CHANGE = """#!lua flags=allow-oom
 local function scan(prefix, most)
     local last = '(' .. prefix .. string.rep('\\255', 256)
@@ -21,7 +21,7 @@ for _, word in ipairs(ARGV) do
     if verb == '+' then
         redis.call('ZADD', KEYS[1], 0, text)
     elseif verb == '-' then
-        for _, fact in ipairs(scan(text, -1)) do redis.call('ZREM', KEYS[1], fact) end
+        for _, each in ipairs(scan(text, -1)) do redis.call('ZREM', KEYS[1], each) end
     elseif (verb == '?') ~= (#scan(text, 1) == 1) then
         return 0
     end
@@ -29,8 +29,8 @@ end
 return 1"""
 
 
-class RedisFacts:
-    """store.Facts describes the methods."""
+class RedisRecords:
+    """The protocol Records describes the methods."""
 
     def __init__(self, link: Link) -> None:
         self._link = link

@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: MIT
 """Who subscribes to which topic, and who holds which message.
 
-All of it is in the store's facts, so any server in front of the store can serve
+All of that is in the store's records, so any server in front of the store can serve
 any member. Work that takes several changes can be cut short and begun again.
 """
 
@@ -10,10 +10,10 @@ import struct
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from . import wire
-from .store import Facts, Pages, StoreError
+from .. import wire
+from ..store import Records, Pages, StoreError
 
-# A fact is one of these letters, and the fields that follow it here.
+# A record is one of these letters, and the fields that follow it here.
 NAMED = b"N"  # client, generation, member
 ALIVE = b"A"  # member
 BEAT = b"B"  # member, client, a token; it stays until the member is cleared away
@@ -22,12 +22,12 @@ READS = b"r"  # member, topic
 WAITING = b"W"  # member, key, envelope: a notice that the member has not been sent
 SENT = b"S"  # the same, once it may have been
 HOLDER = b"H"  # key, member
-HOLDS = b"h"  # member, key; it stays until the message has been seen to
+HOLDS = b"h"  # member, key; it stays until the message has been checked
 
 # A message's key is its label, in a form that sorts: topic, owner, address, pages.
 KEY = struct.Struct(">16sIQI")
 TOPIC, TOPIC_AND_OWNER, MEMBER = 16, 20, 8  # sizes
-MAX_FACTS = 1_000_000
+MAX_RECORDS = 1_000_000
 ANY_TAG = 2**64 - 1
 
 
@@ -36,51 +36,51 @@ class Member(NamedTuple):
     client: bytes
 
 
-class Crowded(Exception):
-    """There are too many facts to add more."""
+class TooManyRecords(Exception):
+    """There are too many records to add more."""
 
 
 def _beat(member: Member) -> bytes:
     return BEAT + member.name + member.client + secrets.token_bytes(8)
 
 
-def beat(facts: Facts, members: Sequence[Member]) -> None:
+def beat(records: Records, members: Sequence[Member]) -> None:
     """Show that these are still connected."""
-    facts.change([*map(_beat, members)], [BEAT + member.name for member in members])
+    records.change([*map(_beat, members)], [BEAT + member.name for member in members])
 
 
-def beats(facts: Facts) -> dict[bytes, Member]:
+def beats(records: Records) -> dict[bytes, Member]:
     """Return each member by its latest beat."""
     return {
-        fact: Member(fact[1 : 1 + MEMBER], fact[1 + MEMBER : -8])
-        for fact in facts.scan(BEAT, MAX_FACTS)
+        record: Member(record[1 : 1 + MEMBER], record[1 + MEMBER : -8])
+        for record in records.scan(BEAT, MAX_RECORDS)
     }
 
 
-class Board:
-    def __init__(self, facts: Facts, pages: Pages) -> None:
-        self._facts = facts
+class Broker:
+    def __init__(self, records: Records, pages: Pages) -> None:
+        self._records = records
         self._pages = pages
 
     def join(self, client: bytes, generation: bytes) -> Member:
         """A member of another generation holds messages that the store has lost."""
         while True:
-            for fact in self._facts.scan(NAMED + client, 1):
-                member = Member(fact[-MEMBER:], client)
-                if fact.startswith(NAMED + client + generation):
+            for record in self._records.scan(NAMED + client, 1):
+                member = Member(record[-MEMBER:], client)
+                if record.startswith(NAMED + client + generation):
                     return member
                 self.forget(member)
             new = Member(secrets.token_bytes(MEMBER), client)
             add = NAMED + client + generation + new.name, ALIVE + new.name, _beat(new)
-            self._facts.change(add, absent=[NAMED + client])
+            self._records.change(add, absent=[NAMED + client])
 
     def _until_gone(self, prefix: bytes) -> Iterator[bytes]:
-        """Give what follows the prefix, in facts that the caller removes."""
-        while facts := self._facts.scan(prefix, 256):
-            yield from (fact[len(prefix) :] for fact in facts)
+        """Give what follows the prefix, in records that the caller removes."""
+        while records := self._records.scan(prefix, 256):
+            yield from (record[len(prefix) :] for record in records)
 
     def forget(self, member: Member) -> None:
-        name, change = member.name, self._facts.change
+        name, change = member.name, self._records.change
         change(remove=[ALIVE + name, NAMED + member.client], present=[ALIVE + name])
         for topic in self._until_gone(READS + name):
             change(remove=[READER + topic + name, READS + name + topic])
@@ -89,13 +89,13 @@ class Board:
         change(remove=[BEAT + name])
 
     def _check(self, member: bytes) -> None:
-        if not self._facts.scan(ALIVE + member, 1):
+        if not self._records.scan(ALIVE + member, 1):
             raise StoreError("it was away from its topics for too long")
 
     def _add(self, member: bytes, add: list[bytes], remove: list[bytes]) -> None:
-        if self._facts.exceed(MAX_FACTS):
-            raise Crowded
-        if not self._facts.change(add, remove, present=[ALIVE + member]):
+        if self._records.exceed(MAX_RECORDS):
+            raise TooManyRecords
+        if not self._records.change(add, remove, present=[ALIVE + member]):
             self._check(member)
 
     def subscribe(self, member: bytes, topic: bytes, depth: int) -> None:
@@ -103,12 +103,12 @@ class Board:
         if depth:
             self._add(member, [reader + depth.to_bytes(4, "big"), reads], [reader])
         else:
-            self._facts.change(remove=[reader, reads])
+            self._records.change(remove=[reader, reads])
 
     def _readers(self, topic: bytes, but: bytes) -> dict[bytes, int]:
         depths = {
-            fact[-4 - MEMBER : -4]: int.from_bytes(fact[-4:], "big")
-            for fact in self._facts.scan(READER + topic, MAX_FACTS)
+            record[-4 - MEMBER : -4]: int.from_bytes(record[-4:], "big")
+            for record in self._records.scan(READER + topic, MAX_RECORDS)
         }
         depths.pop(but, None)
         return depths
@@ -129,9 +129,9 @@ class Board:
                 add += [WAITING + reader + key + envelope]
                 add += [HOLDER + key + reader, HOLDS + reader + key]
             present = [held, *(READER + topic + reader for reader in readers)]
-            done = self._facts.change(add, [held], present)
-            done = done or not self._facts.scan(held, 1)
-        self._see_to(member, key)
+            done = self._records.change(add, [held], present)
+            done = done or not self._records.scan(held, 1)
+        self._free_if_unheld(member, key)
         for reader, depth in readers.items():
             self._trim(reader, key[:TOPIC_AND_OWNER], depth)
         return readers
@@ -139,37 +139,41 @@ class Board:
     def _trim(self, member: bytes, stream: bytes, depth: int) -> None:
         """The first notice stays, so that the member can count the gap after it."""
         prefix = WAITING + member + stream
-        while self._facts.scan(prefix, 1, skip=1 + depth):
-            for fact in self._facts.scan(prefix, 1, skip=1):
-                key = fact[1 + MEMBER :][: KEY.size]
-                self._facts.change(remove=[fact, HOLDER + key + member], present=[fact])
-                self._see_to(member, key)
+        while self._records.scan(prefix, 1, skip=1 + depth):
+            for record in self._records.scan(prefix, 1, skip=1):
+                key = record[1 + MEMBER :][: KEY.size]
+                self._records.change(
+                    remove=[record, HOLDER + key + member], present=[record]
+                )
+                self._free_if_unheld(member, key)
 
     def acknowledge(self, member: bytes, keys: Sequence[bytes]) -> None:
         if keys:
-            self._facts.change(remove=[SENT + member + key for key in keys])
+            self._records.change(remove=[SENT + member + key for key in keys])
         self._check(member)
 
     def notices(self, member: bytes) -> list[bytes]:
         """Return keys with their envelopes. Once sent, a notice is not trimmed."""
-        while not (sent := self._facts.scan(SENT + member, wire.MAX_LABELS)):
-            waiting = self._facts.scan(WAITING + member, wire.MAX_LABELS)
+        while not (sent := self._records.scan(SENT + member, wire.MAX_LABELS)):
+            waiting = self._records.scan(WAITING + member, wire.MAX_LABELS)
             if not waiting:
                 break
-            self._facts.change([SENT + fact[1:] for fact in waiting], waiting, waiting)
-        return [fact[1 + MEMBER :] for fact in sent]
+            self._records.change(
+                [SENT + record[1:] for record in waiting], waiting, waiting
+            )
+        return [record[1 + MEMBER :] for record in sent]
 
     def let_go(self, member: bytes, keys: Iterable[bytes]) -> None:
         for key in keys:
-            self._facts.change(remove=[HOLDER + key + member])
-            self._see_to(member, key)
+            self._records.change(remove=[HOLDER + key + member])
+            self._free_if_unheld(member, key)
 
-    def _see_to(self, member: bytes, key: bytes) -> None:
-        """The member may have been the message's last holder."""
-        if not self._facts.scan(HOLDER + key, 1):
+    def _free_if_unheld(self, member: bytes, key: bytes) -> None:
+        """Free the message's pages if this member was its last holder."""
+        if not self._records.scan(HOLDER + key, 1):
             _, owner, address, count = KEY.unpack(key)
             for first in range(0, count, wire.MAX_REMOVE):
                 part = min(count - first, wire.MAX_REMOVE)
                 self._pages.remove(owner, ANY_TAG, address + first * wire.PAGE, part)
         held = HOLDER + key + member
-        self._facts.change(remove=[HOLDS + member + key], absent=[held])
+        self._records.change(remove=[HOLDS + member + key], absent=[held])

@@ -8,12 +8,13 @@ import threading
 import time
 from collections.abc import Callable
 
-from . import protocol1, protocol2, wire
-from .connection import Connection
+from .. import wire
+from ..connection import Connection
+from ..store import StoreError
+from . import protocol1, protocol2
 from .service import Service
-from .store import StoreError
 
-GREETING_SECONDS = 10.0
+HANDSHAKE_SECONDS = 10.0
 ROUND_SECONDS = 0.25
 
 
@@ -41,8 +42,8 @@ class Listener:
     def run(self) -> None:
         """Serve until self.stopping is set."""
         members = self._service.members
-        for chore in *self._service.store.chores(), members.beat, members.expire:
-            threading.Thread(target=self._repeat, args=[chore], daemon=True).start()
+        for task in *self._service.store.periodic_tasks(), members.beat, members.expire:
+            threading.Thread(target=self._repeat, args=[task], daemon=True).start()
         next_round = 0.0
         with self._sock, selectors.DefaultSelector() as selector:
             selector.register(self._sock, selectors.EVENT_READ)
@@ -59,20 +60,20 @@ class Listener:
         with self._lock:
             return [each for each in self.connections if not each.aborted]
 
-    def _repeat(self, chore: Callable[[], None]) -> None:
+    def _repeat(self, task: Callable[[], None]) -> None:
         """Pages depend on these, so nothing that goes wrong may end one."""
-        trouble = ""
+        last_error = ""
         while not self.stopping:
             time.sleep(ROUND_SECONDS)
             try:
-                chore()
-                trouble = ""
+                task()
+                last_error = ""
             except Exception as error:
-                if repr(error) != trouble:
+                if repr(error) != last_error:
                     logging.warning(
                         "%s", error, exc_info=not isinstance(error, StoreError)
                     )
-                trouble = repr(error)
+                last_error = repr(error)
 
     def _end_overdue(self) -> None:
         now = time.monotonic()
@@ -104,10 +105,10 @@ class Listener:
             return
 
         # A protocol 1 client may say nothing until its first eviction.
-        patience = self._service.idle
+        timeout = self._service.idle
         if self._service.key is not None:
-            patience = min(patience, GREETING_SECONDS)
-        connection = Connection(sock, address_text(address), patience)
+            timeout = min(timeout, HANDSHAKE_SECONDS)
+        connection = Connection(sock, address_text(address), timeout)
         try:
             if not self._make_room():
                 raise RuntimeError(f"already {self._limit} connections")

@@ -7,10 +7,10 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
-from .connection import Connection
-from .redis_link import Command, Full, Link, Migrating, Refusing
-from .store import StoreError
-from .wire import PAGE
+from ..connection import Connection
+from ..store import StoreError
+from ..wire import PAGE
+from .link import Command, Full, Link, Migrating, Refusing
 
 PREFIX = b"netmalloc:1:"  # the number is the layout's version
 CHUNK_PAGES = 64

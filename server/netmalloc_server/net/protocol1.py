@@ -4,10 +4,10 @@
 import math
 import secrets
 
-from . import wire
-from .connection import Connection
+from .. import wire
+from ..connection import Connection
+from ..store import Pages
 from .service import Service
-from .store import Pages
 
 
 def serve(service: Service, connection: Connection, start: bytes) -> None:
@@ -38,7 +38,7 @@ def _perform(
     if command == wire.PUT:
         if not pages.put(owner, 0, [address], [connection.read(wire.PAGE)]):
             raise wire.ProtocolError("the store is full, which protocol 1 cannot say")
-        connection.patience = math.inf  # closing it would lose its pages
+        connection.timeout = math.inf  # closing it would lose its pages
         service.count("pages_written")
     elif command == wire.GET:
         found = pages.get(owner, [address])

@@ -1,5 +1,8 @@
 # SPDX-License-Identifier: MIT
-"""One mapped file of slots, a page each, and which of them have memory or disk."""
+"""The arena is one mapped file of slots, and each slot has room for one page.
+
+The file is sparse. A slot is allocated while it has memory or disk behind it.
+"""
 
 import errno
 import mmap
@@ -8,10 +11,10 @@ import sys
 from array import array
 from collections.abc import Iterable
 
-from .wire import PAGE
+from ..wire import PAGE
 
 MAX_SLOTS = 2**32 - 1
-_HOLLOW, _BACKED = b"\0", b"\1"
+_UNALLOCATED, _ALLOCATED = b"\0", b"\1"
 
 
 def slots_for(capacity: int) -> int:
@@ -19,7 +22,7 @@ def slots_for(capacity: int) -> int:
     return capacity + capacity // 32 + 1
 
 
-def runs(slots: Iterable[int]) -> list[list[int]]:
+def _runs(slots: Iterable[int]) -> list[list[int]]:
     """Return the first and the end of each stretch of consecutive slots."""
     found: list[list[int]] = []
     for slot in slots:
@@ -34,52 +37,55 @@ class Arena:
     """The caller keeps two threads from changing it at once."""
 
     def __init__(self, file: int, slots: int, offset: int = 0, extra: int = 0) -> None:
-        """For each backed slot, `extra` bytes are set aside after the last slot."""
+        """For each allocated slot, `extra` bytes are set aside after the last slot."""
         self.file, self.slots, self.offset = file, slots, offset
-        self.backed = 0
+        self.allocated = 0
         self._extra = extra
         self._map = mmap.mmap(file, slots * PAGE, offset=offset)
         # Or the kernel reads, or fills in, the holes around each page.
         self._map.madvise(mmap.MADV_RANDOM)
         self.view = memoryview(self._map)
         self.states = mmap.mmap(-1, slots, mmap.MAP_PRIVATE)  # a byte for each slot
-        self._first_hollow = 0
+        self._first_unallocated = 0
         self._set_aside = 0
+        self._is_in_memory = False
 
     @classmethod
     def in_memory(cls, slots: int) -> "Arena":
         file = os.memfd_create("netmalloc")
         os.ftruncate(file, slots * PAGE)
-        return cls(file, slots)
+        arena = cls(file, slots)
+        arena._is_in_memory = True
+        return arena
 
     def adopt(self, count: int) -> None:
-        """So many slots were marked in the states, as they hold an earlier run's."""
-        self.backed = count
+        """Count the slots that hold an earlier run's pages as allocated."""
+        self.allocated = count
         self._set_index_room_aside(0)
 
     def most_slots(self) -> int:
-        """How many could be backed, going by the room on the disk?"""
+        """How many could be allocated, going by the room on the disk?"""
         disk = os.fstatvfs(self.file)
         if not disk.f_blocks:
             return sys.maxsize
-        return self.backed + disk.f_bavail * disk.f_frsize // (PAGE + self._extra)
+        return self.allocated + disk.f_bavail * disk.f_frsize // (PAGE + self._extra)
 
     def _set_index_room_aside(self, more: int) -> None:
-        wanted = (self.backed + more) * self._extra - self._set_aside
+        wanted = (self.allocated + more) * self._extra - self._set_aside
         if wanted > 0:
             end = self.offset + self.slots * PAGE
             os.posix_fallocate(self.file, end + self._set_aside, wanted)
             self._set_aside += wanted
 
-    def back(self, most: int) -> "array[int]":
-        """Return up to so many slots that were hollow. A full disk gives fewer."""
+    def allocate(self, most: int) -> "array[int]":
+        """Give up to so many slots memory or disk. A full disk gives fewer."""
         slots = array("I")
         while len(slots) < most:
-            first = self.states.find(_HOLLOW, self._first_hollow)
+            first = self.states.find(_UNALLOCATED, self._first_unallocated)
             if first < 0:
                 break
             limit = min(first + most - len(slots), self.slots)
-            end = self.states.find(_BACKED, first, limit)
+            end = self.states.find(_ALLOCATED, first, limit)
             end = limit if end < 0 else end
             try:
                 # With its blocks in place, a page can be written without a failure.
@@ -91,11 +97,26 @@ class Arena:
                     raise
                 most = len(slots) + (end - first) // 2
                 continue
-            self.states[first:end] = _BACKED * (end - first)
-            self._first_hollow = end
-            self.backed += end - first
+            self.states[first:end] = _ALLOCATED * (end - first)
+            self._first_unallocated = end
+            self.allocated += end - first
             slots.extend(range(first, end))
         return slots
+
+    def read(self, slot: int) -> bytes:
+        return os.pread(self.file, PAGE, self.offset + slot * PAGE)
+
+    def write(self, slot: int, page: bytes) -> bool:
+        """Copy a page into an allocated slot. Return False if the disk fails."""
+        if self._is_in_memory:
+            # Only mapped pages count as ours, for ps and for the OOM killer.
+            self.view[slot * PAGE : (slot + 1) * PAGE] = page
+            return True
+        try:
+            # Through the mapping, a disk that fails would be SIGBUS.
+            return os.pwrite(self.file, page, self.offset + slot * PAGE) == PAGE
+        except OSError:
+            return False
 
     def punch(self, first: int, end: int) -> None:
         try:
@@ -105,10 +126,10 @@ class Arena:
             if error.errno not in (errno.EOPNOTSUPP, errno.ENOSPC):
                 raise
 
-    def hollow(self, slots: Iterable[int]) -> None:
+    def deallocate(self, slots: Iterable[int]) -> None:
         """Give their memory or disk back to the system."""
-        for first, end in runs(sorted(slots)):
+        for first, end in _runs(sorted(slots)):
             self.punch(first, end)
-            self.states[first:end] = _HOLLOW * (end - first)
-            self._first_hollow = min(self._first_hollow, first)
-            self.backed -= end - first
+            self.states[first:end] = _UNALLOCATED * (end - first)
+            self._first_unallocated = min(self._first_unallocated, first)
+            self.allocated -= end - first

@@ -7,9 +7,9 @@ from typing import Any
 from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
+from ..wire import UNLIMITED
 from .listener import Listener
 from .service import Service
-from .wire import UNLIMITED
 
 COUNTERS = {
     "pages_read": "Pages sent to clients.",

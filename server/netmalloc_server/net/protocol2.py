@@ -6,15 +6,15 @@ import secrets
 from collections.abc import Sequence
 from functools import partial
 
-from . import wire
-from .connection import Connection
-from .crew import Crew
-from .members import Seat
+from .. import wire
+from ..connection import Connection
+from ..store import TOPICS_CLIENT, Pages
+from ..topics.members import MemberConnection
 from .service import Service
-from .store import TOPICS_CLIENT, Pages
+from .workers import WorkerPool
 
 # More than the module has in flight for one process.
-MAX_SIDE_BY_SIDE = 320
+MAX_CONCURRENT = 320
 
 
 def _proof(key: bytes | None, message: bytes) -> bytes:
@@ -56,7 +56,9 @@ def serve(service: Service, connection: Connection, start: bytes) -> None:
 
     store = service.store
     is_member = flags & wire.TOPICS
-    pages: Pages = Seat(service.members, client) if is_member else store.attach(client)
+    pages: Pages = (
+        MemberConnection(service.members, client) if is_member else store.attach(client)
+    )
     try:
         connection.established = True
         service.take_channel((client, channel), connection)
@@ -64,11 +66,11 @@ def serve(service: Service, connection: Connection, start: bytes) -> None:
             wire.OK, store.identity, pages.session, *pages.room()
         )
         connection.send(welcome + _proof(service.key, b"S" + said + welcome))
-        connection.patience = service.idle
+        connection.timeout = service.idle
         if store.remote:
-            _serve_side_by_side(service, connection, pages)
+            _serve_concurrently(service, connection, pages)
         else:
-            _serve_in_turn(service, connection, pages)
+            _serve_in_order(service, connection, pages)
     finally:
         service.leave_channel((client, channel), connection)
         pages.detach()
@@ -80,7 +82,7 @@ def _next_header(connection: Connection, pages: Pages) -> bytes:
     return b"" if connection.aborted else connection.next_message(wire.REQUEST.size)
 
 
-def _serve_in_turn(service: Service, connection: Connection, pages: Pages) -> None:
+def _serve_in_order(service: Service, connection: Connection, pages: Pages) -> None:
     while header := _next_header(connection, pages):
         head = wire.parse_head(header, connection.read)
         # A page at a time, so that a slow sender ties up no memory.
@@ -88,15 +90,15 @@ def _serve_in_turn(service: Service, connection: Connection, pages: Pages) -> No
         _answer(service, connection, pages, (*head, body))
 
 
-def _serve_side_by_side(service: Service, connection: Connection, pages: Pages) -> None:
+def _serve_concurrently(service: Service, connection: Connection, pages: Pages) -> None:
     """A request that waits for a slow shard must not hold up the rest."""
-    crew = Crew(MAX_SIDE_BY_SIDE, lambda error: service.end(connection, str(error)))
+    pool = WorkerPool(MAX_CONCURRENT, lambda error: service.end(connection, str(error)))
     try:
         while header := _next_header(connection, pages):
             request = wire.parse_request(header, connection.read)
-            crew.submit(partial(_answer, service, connection, pages, request))
+            pool.submit(partial(_answer, service, connection, pages, request))
     finally:
-        crew.finish()
+        pool.finish()
 
 
 def _answer(
@@ -121,7 +123,7 @@ def _answer(
         pages.release()
     size = len(found)
     if op in wire.WORDS:
-        if not isinstance(pages, Seat):
+        if not isinstance(pages, MemberConnection):
             raise wire.ProtocolError(f"operation {op} is for the members of topics")
         status, words = pages.answer(op, addresses)
         found, size = [words] if words else (), len(words) // 8

@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: MIT
 /*
- * Each owner has a hash table of slot numbers, with linear probing. The keys
- * are in the slots' records, so a page costs about 30 bytes in all.
+ * One client's pages. Each of its owners has a hash table of slot numbers, with
+ * linear probing. The keys are in the slots' records, so a page costs about 30
+ * bytes in all.
  */
 #include <search.h>
 #include <stdlib.h>
@@ -28,16 +29,16 @@ static int by_number(const void *a, const void *b)
 	return (x > y) - (x < y);
 }
 
-static struct owner *find_owner(struct shelf *shelf, uint64_t number)
+static struct owner *find_owner(struct client_table *client, uint64_t number)
 {
 	struct owner **node = tfind(&(struct owner){ .number = number },
-				    &shelf->owners, by_number);
+				    &client->owners, by_number);
 
 	return node ? *node : NULL;
 }
 
-static uint64_t home(const struct table *table, const struct owner *owner,
-		     uint64_t address)
+static uint64_t hash_of(const struct table *table, const struct owner *owner,
+			uint64_t address)
 {
 	uint64_t hash = (address ^ table->seed) * 0x9e3779b97f4a7c15;
 
@@ -49,7 +50,7 @@ static uint64_t home(const struct table *table, const struct owner *owner,
 static uint32_t *cell_for(const struct table *table, const struct owner *owner,
 			  uint64_t address)
 {
-	uint64_t at = home(table, owner, address);
+	uint64_t at = hash_of(table, owner, address);
 
 	while (owner->cells[at] != NONE &&
 	       table->slots[owner->cells[at]].address != address)
@@ -81,23 +82,23 @@ static bool resize(const struct table *table, struct owner *owner,
 	return true;
 }
 
-static void forget_owner(struct shelf *shelf, struct owner *owner)
+static void forget_owner(struct client_table *client, struct owner *owner)
 {
-	tdelete(owner, &shelf->owners, by_number);
+	tdelete(owner, &client->owners, by_number);
 	free(owner->cells);
 	free(owner);
 }
 
 /* Returns the owner, with room for so many more pages; or NULL. */
-static struct owner *make_room(struct shelf *shelf, uint64_t number,
+static struct owner *make_room(struct client_table *client, uint64_t number,
 			       uint64_t more)
 {
-	struct owner *owner = find_owner(shelf, number);
+	struct owner *owner = find_owner(client, number);
 	uint64_t size;
 
 	if (!owner && (owner = calloc(1, sizeof(*owner)))) {
 		owner->number = number;
-		if (!tsearch(owner, &shelf->owners, by_number)) {
+		if (!tsearch(owner, &client->owners, by_number)) {
 			free(owner);
 			return NULL;
 		}
@@ -107,23 +108,23 @@ static struct owner *make_room(struct shelf *shelf, uint64_t number,
 	for (size = MAX(owner->size, MIN_CELLS);
 	     2 * (owner->used + more) > size;)
 		size *= 2;
-	if (size == owner->size || resize(shelf->table, owner, size))
+	if (size == owner->size || resize(client->table, owner, size))
 		return owner;
 	if (!owner->used)
-		forget_owner(shelf, owner);
+		forget_owner(client, owner);
 	return NULL;
 }
 
-static void tidy(struct shelf *shelf, struct owner *owner)
+static void shrink_owner(struct client_table *client, struct owner *owner)
 {
 	uint64_t size = owner->size;
 
 	while (size > 8 * MAX_PAGES && 8 * owner->used < size)
 		size /= 2;
 	if (!owner->used)
-		forget_owner(shelf, owner);
+		forget_owner(client, owner);
 	else if (size != owner->size)
-		resize(shelf->table, owner, size);
+		resize(client->table, owner, size);
 }
 
 /* Closes the gap, so that every later cell can still be reached. */
@@ -132,8 +133,8 @@ static void erase(const struct table *table, struct owner *owner, uint64_t gap)
 	uint64_t mask = owner->size - 1, at = gap, wanted;
 
 	while (owner->cells[at = (at + 1) & mask] != NONE) {
-		wanted = home(table, owner,
-			      table->slots[owner->cells[at]].address);
+		wanted = hash_of(table, owner,
+				 table->slots[owner->cells[at]].address);
 		if (((at - wanted) & mask) >= ((at - gap) & mask)) {
 			owner->cells[gap] = owner->cells[at];
 			gap = at;
@@ -144,40 +145,43 @@ static void erase(const struct table *table, struct owner *owner, uint64_t gap)
 }
 
 /* Counts one more slot as held, if the limits allow it. */
-static bool charge(struct shelf *shelf)
+static bool charge(struct client_table *client)
 {
-	struct table *table = shelf->table;
+	struct table *table = client->table;
 	uint64_t held = table->held;
 
 	do {
-		if (held >= table->limit || shelf->held >= table->quota)
+		if (held >= table->limit || client->held >= table->quota)
 			return false;
 	} while (!atomic_compare_exchange_weak(&table->held, &held, held + 1));
-	shelf->held++;
+	client->held++;
 	return true;
 }
 
-/* The slot is stocked first, so that whoever sees the room finds it. */
-static void unref(struct shelf *shelf, uint32_t slot)
+/* The slot is freed before the count falls, so whoever sees room finds it. */
+static void unref(struct client_table *client, uint32_t slot)
 {
-	if (--shelf->table->slots[slot].refs)
+	if (--client->table->slots[slot].refs)
 		return;
-	nm_table_stock(shelf->table, &slot, 1);
-	shelf->table->held--;
-	shelf->held--;
+	nm_table_add_free(client->table, &slot, 1);
+	client->table->held--;
+	client->held--;
 }
 
-/* Names a filled slot. Leaves in *@slot the one that is now unused, or NONE. */
-static bool name(struct shelf *shelf, struct owner *owner, uint64_t tag,
-		 uint64_t address, uint32_t *slot)
+/*
+ * Gives a filled slot its address, unless a newer page has that. Leaves in
+ * *@slot the slot that is now unused, or NONE.
+ */
+static bool commit_slot(struct client_table *client, struct owner *owner,
+			uint64_t tag, uint64_t address, uint32_t *slot)
 {
-	struct slot *slots = shelf->table->slots;
-	uint32_t *cell = cell_for(shelf->table, owner, address), old = *cell;
+	struct slot *slots = client->table->slots;
+	uint32_t *cell = cell_for(client->table, owner, address), old = *cell;
 	bool replaces = old != NONE && slots[old].refs == 1;
 
 	if (old != NONE && slots[old].tag > tag)
 		return true;
-	if (!replaces && !charge(shelf))
+	if (!replaces && !charge(client))
 		return false;
 	slots[*slot] = (struct slot){ address, tag, 1 };
 	*cell = *slot;
@@ -190,96 +194,100 @@ static bool name(struct shelf *shelf, struct owner *owner, uint64_t tag,
 }
 
 /* Takes the slots, and returns whether every page was stored. */
-bool nm_shelf_commit(struct shelf *shelf, const struct request *request,
-		     const uint32_t *slots)
+bool nm_client_commit(struct client_table *client,
+		      const struct request *request, const uint32_t *slots)
 {
 	uint32_t unused[MAX_PAGES], count = 0;
 	struct owner *owner;
 	bool all = true;
 
-	pthread_mutex_lock(&shelf->lock);
-	owner = make_room(shelf, request->owner, request->count);
+	pthread_mutex_lock(&client->lock);
+	owner = make_room(client, request->owner, request->count);
 	for (uint32_t n = 0; n < request->count; n++) {
 		unused[count] = slots[n];
-		all &= owner && name(shelf, owner, request->tag,
-				     request->addresses[n], &unused[count]);
+		all &= owner &&
+		       commit_slot(client, owner, request->tag,
+				   request->addresses[n], &unused[count]);
 		count += unused[count] != NONE;
 	}
 	if (owner)
-		tidy(shelf, owner);
-	pthread_mutex_unlock(&shelf->lock);
-	nm_table_stock(shelf->table, unused, count);
+		shrink_owner(client, owner);
+	pthread_mutex_unlock(&client->lock);
+	nm_table_add_free(client->table, unused, count);
 	return all;
 }
 
 /* Keeps all the request's slots as they are, or none if one is missing. */
-bool nm_shelf_pin(struct shelf *shelf, const struct request *request,
-		  uint32_t *slots)
+bool nm_client_pin(struct client_table *client, const struct request *request,
+		   uint32_t *slots)
 {
 	const struct owner *owner;
 	bool all = true;
 
-	pthread_mutex_lock(&shelf->lock);
-	owner = find_owner(shelf, request->owner);
+	pthread_mutex_lock(&client->lock);
+	owner = find_owner(client, request->owner);
 	for (uint32_t n = 0; all && n < request->count; n++) {
-		slots[n] = look_up(shelf->table, owner, request->addresses[n]);
+		slots[n] = look_up(client->table, owner, request->addresses[n]);
 		all = slots[n] != NONE;
 	}
 	for (uint32_t n = 0; all && n < request->count; n++)
-		shelf->table->slots[slots[n]].refs++;
-	pthread_mutex_unlock(&shelf->lock);
+		client->table->slots[slots[n]].refs++;
+	pthread_mutex_unlock(&client->lock);
 	return all;
 }
 
-void nm_shelf_unpin(struct shelf *shelf, const uint32_t *slots, uint32_t count)
+void nm_client_unpin(struct client_table *client, const uint32_t *slots,
+		     uint32_t count)
 {
-	pthread_mutex_lock(&shelf->lock);
+	pthread_mutex_lock(&client->lock);
 	while (count)
-		unref(shelf, slots[--count]);
-	pthread_mutex_unlock(&shelf->lock);
+		unref(client, slots[--count]);
+	pthread_mutex_unlock(&client->lock);
 }
 
-struct shelf *nm_shelf_new(struct table *table)
+struct client_table *nm_client_new(struct table *table)
 {
-	struct shelf *shelf = malloc(sizeof(*shelf));
+	struct client_table *client = malloc(sizeof(*client));
 
-	if (shelf)
-		*shelf = (struct shelf){ .table = table,
-					 .lock = PTHREAD_MUTEX_INITIALIZER };
-	return shelf;
+	if (client)
+		*client = (struct client_table){
+			.table = table, .lock = PTHREAD_MUTEX_INITIALIZER
+		};
+	return client;
 }
 
-void nm_shelf_close(struct shelf *shelf)
+void nm_client_close(struct client_table *client)
 {
-	free(shelf);
+	free(client);
 }
 
-uint64_t nm_shelf_held(struct shelf *shelf)
+uint64_t nm_client_held(struct client_table *client)
 {
-	return shelf->held;
+	return client->held;
 }
 
-uint64_t nm_shelf_free(struct shelf *shelf)
+uint64_t nm_client_free(struct client_table *client)
 {
-	int64_t all = (int64_t)(shelf->table->limit - shelf->table->held);
-	int64_t own = (int64_t)(shelf->table->quota - shelf->held);
+	int64_t all = (int64_t)(client->table->limit - client->table->held);
+	int64_t own = (int64_t)(client->table->quota - client->held);
 
 	return MAX(MIN(all, own), 0);
 }
 
-bool nm_shelf_fits(struct shelf *shelf, uint64_t number,
-		   const uint64_t *addresses, uint64_t count)
+bool nm_client_fits(struct client_table *client, uint64_t number,
+		    const uint64_t *addresses, uint64_t count)
 {
-	uint64_t room = nm_shelf_free(shelf), new = 0;
+	uint64_t room = nm_client_free(client), new = 0;
 	const struct owner *owner;
 
 	if (count <= room)
 		return true;
-	pthread_mutex_lock(&shelf->lock);
-	owner = find_owner(shelf, number);
+	pthread_mutex_lock(&client->lock);
+	owner = find_owner(client, number);
 	while (count)
-		new += look_up(shelf->table, owner, addresses[--count]) == NONE;
-	pthread_mutex_unlock(&shelf->lock);
+		new += look_up(client->table, owner, addresses[--count]) ==
+		       NONE;
+	pthread_mutex_unlock(&client->lock);
 	return new <= room;
 }
 
@@ -291,10 +299,10 @@ static bool write_slot(const struct table *table, uint32_t slot,
 		      (off_t)(table->offset + slot * PAGE)) == PAGE;
 }
 
-static enum outcome put(struct shelf *shelf, struct owner *owner, uint64_t tag,
-			uint64_t address, const char *page)
+static enum outcome put(struct client_table *client, struct owner *owner,
+			uint64_t tag, uint64_t address, const char *page)
 {
-	struct table *table = shelf->table;
+	struct table *table = client->table;
 	uint32_t slot = look_up(table, owner, address);
 	bool stored;
 
@@ -304,91 +312,91 @@ static enum outcome put(struct shelf *shelf, struct owner *owner, uint64_t tag,
 		table->slots[slot].tag = tag;
 		return write_slot(table, slot, page) ? OK : FULL;
 	}
-	if (!nm_shelf_free(shelf))
+	if (!nm_client_free(client))
 		return FULL;
-	if (!nm_table_surplus(table, 0, &slot, 1))
-		return STARVED;
+	if (!nm_table_take_free(table, 0, &slot, 1))
+		return NO_FREE_SLOTS;
 	stored = write_slot(table, slot, page) &&
-		 name(shelf, owner, tag, address, &slot);
-	nm_table_stock(table, &slot, slot != NONE);
+		 commit_slot(client, owner, tag, address, &slot);
+	nm_table_add_free(table, &slot, slot != NONE);
 	return stored ? OK : FULL;
 }
 
-enum outcome nm_shelf_put(struct shelf *shelf, uint64_t number, uint64_t tag,
-			  uint64_t address, const char *page)
+enum outcome nm_client_put(struct client_table *client, uint64_t number,
+			   uint64_t tag, uint64_t address, const char *page)
 {
 	enum outcome outcome = FULL;
 	struct owner *owner;
 
-	pthread_mutex_lock(&shelf->lock);
-	owner = make_room(shelf, number, 1);
+	pthread_mutex_lock(&client->lock);
+	owner = make_room(client, number, 1);
 	if (owner) {
-		outcome = put(shelf, owner, tag, address, page);
-		tidy(shelf, owner);
+		outcome = put(client, owner, tag, address, page);
+		shrink_owner(client, owner);
 	}
-	pthread_mutex_unlock(&shelf->lock);
+	pthread_mutex_unlock(&client->lock);
 	return outcome;
 }
 
-bool nm_shelf_get(struct shelf *shelf, uint64_t number, uint64_t address,
-		  char *page)
+bool nm_client_get(struct client_table *client, uint64_t number,
+		   uint64_t address, char *page)
 {
-	const struct table *table = shelf->table;
+	const struct table *table = client->table;
 	uint32_t slot;
 	bool found;
 
-	pthread_mutex_lock(&shelf->lock);
-	slot = look_up(table, find_owner(shelf, number), address);
+	pthread_mutex_lock(&client->lock);
+	slot = look_up(table, find_owner(client, number), address);
 	found = slot != NONE &&
 		pread(table->file, page, PAGE,
 		      (off_t)(table->offset + slot * PAGE)) == PAGE;
-	pthread_mutex_unlock(&shelf->lock);
+	pthread_mutex_unlock(&client->lock);
 	return found;
 }
 
-void nm_shelf_remove(struct shelf *shelf, uint64_t number, uint64_t tag,
-		     uint64_t address, uint64_t count)
+void nm_client_remove(struct client_table *client, uint64_t number,
+		      uint64_t tag, uint64_t address, uint64_t count)
 {
-	const struct table *table = shelf->table;
+	const struct table *table = client->table;
 	struct owner *owner;
 	uint32_t *cell, slot;
 
 	/* The range ends at the last address there is. */
 	count = MIN(count, ~address / PAGE + 1);
-	pthread_mutex_lock(&shelf->lock);
-	owner = find_owner(shelf, number);
+	pthread_mutex_lock(&client->lock);
+	owner = find_owner(client, number);
 	for (; owner && owner->used && count; count--, address += PAGE) {
 		cell = cell_for(table, owner, address);
 		slot = *cell;
 		if (slot == NONE || table->slots[slot].tag > tag)
 			continue;
 		erase(table, owner, cell - owner->cells);
-		unref(shelf, slot);
+		unref(client, slot);
 	}
 	if (owner)
-		tidy(shelf, owner);
-	pthread_mutex_unlock(&shelf->lock);
+		shrink_owner(client, owner);
+	pthread_mutex_unlock(&client->lock);
 }
 
-static struct owner *next_to_drop(struct shelf *shelf, uint64_t number)
+static struct owner *next_to_drop(struct client_table *client, uint64_t number)
 {
 	if (number != ALL_OWNERS)
-		return find_owner(shelf, number);
-	return shelf->owners ? *(struct owner **)shelf->owners : NULL;
+		return find_owner(client, number);
+	return client->owners ? *(struct owner **)client->owners : NULL;
 }
 
-void nm_shelf_drop(struct shelf *shelf, uint64_t number)
+void nm_client_drop(struct client_table *client, uint64_t number)
 {
 	struct owner *owner;
 
-	pthread_mutex_lock(&shelf->lock);
-	while ((owner = next_to_drop(shelf, number))) {
+	pthread_mutex_lock(&client->lock);
+	while ((owner = next_to_drop(client, number))) {
 		for (uint64_t at = 0; at < owner->size; at++)
 			if (owner->cells[at] != NONE)
-				unref(shelf, owner->cells[at]);
-		forget_owner(shelf, owner);
+				unref(client, owner->cells[at]);
+		forget_owner(client, owner);
 	}
-	pthread_mutex_unlock(&shelf->lock);
+	pthread_mutex_unlock(&client->lock);
 }
 
 struct listing {
@@ -412,32 +420,33 @@ static void list_owner(const void *node, VISIT when, void *context)
 			};
 }
 
-/* Returns how many there are, which is at most nm_shelf_held(). */
-uint64_t nm_shelf_entries(struct shelf *shelf, struct page_entry *entries)
+/* Returns how many there are, which is at most nm_client_held(). */
+uint64_t nm_client_entries(struct client_table *client,
+			   struct page_entry *entries)
 {
-	struct listing listing = { shelf->table->slots, entries };
+	struct listing listing = { client->table->slots, entries };
 
-	twalk_r(shelf->owners, list_owner, &listing);
+	twalk_r(client->owners, list_owner, &listing);
 	return listing.next - entries;
 }
 
 /* Pages that were stored stay, even if the limits have been lowered since. */
-bool nm_shelf_restore(struct shelf *shelf, const struct page_entry *entries,
-		      uint64_t count)
+bool nm_client_restore(struct client_table *client,
+		       const struct page_entry *entries, uint64_t count)
 {
-	struct table *table = shelf->table;
+	struct table *table = client->table;
 	struct owner *owner;
 
 	for (const struct page_entry *entry = entries; count--; entry++) {
 		if (entry->slot >= table->slot_count ||
-		    !(owner = make_room(shelf, entry->owner, 1)))
+		    !(owner = make_room(client, entry->owner, 1)))
 			return false;
 		table->slots[entry->slot] = (struct slot){ entry->address,
 							   entry->tag, 1 };
 		table->states[entry->slot] = 1;
 		*cell_for(table, owner, entry->address) = entry->slot;
 		owner->used++;
-		shelf->held++;
+		client->held++;
 		table->held++;
 	}
 	return true;

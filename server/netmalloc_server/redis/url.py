@@ -8,7 +8,7 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 
 import redis
 
-from .store import StoreError
+from ..store import StoreError
 
 Node = tuple[str, int]
 

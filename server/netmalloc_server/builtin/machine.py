@@ -6,7 +6,7 @@ import ctypes
 import os
 from pathlib import Path
 
-from .wire import PAGE
+from ..wire import PAGE
 
 CGROUPS = Path("/sys/fs/cgroup")
 

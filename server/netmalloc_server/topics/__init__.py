@@ -1,0 +1,6 @@
+# SPDX-License-Identifier: MIT
+"""Topics. A member is a machine that publishes or subscribes through the store.
+
+members.py  the members' connections, and expiring those that have gone
+broker.py   who subscribes to which topic, and who holds which message
+"""
