@@ -11,7 +11,16 @@ from harness.guest import quote
 from harness.server import Server
 from harness.shell import Failure, say, wait_for
 
-from .lab import CGROUP, PAGE_CLUSTERS, PROGRAMS, PUPPET, Figures, Lab, columns, parse
+from .lab import (
+    CGROUP,
+    PAGE_CLUSTERS,
+    PROGRAMS,
+    MEMORY_DRIVER,
+    Figures,
+    Lab,
+    columns,
+    parse,
+)
 from .results import Row
 
 MEBIBYTES = 64
@@ -110,13 +119,15 @@ def prefetch(lab: Lab) -> Iterator[Row]:
 def _bookkeeping(lab: Lab) -> float:
     """Return the share that the cgroup's slab memory is of 256 MiB in the store."""
     lab.guest.run(f"mkdir {CGROUP}")
-    job = lab.guest.start(f"echo $$ >{CGROUP}/cgroup.procs; exec {quote(PUPPET)}")
-    job.write("window 4096\nalloc 65536\nmark 0 65536 1\n")
-    wait_for(lambda: job.out.count("ok") == 3, "the pages to be written", 600)
+    process = lab.guest.start(
+        f"echo $$ >{CGROUP}/cgroup.procs; exec {quote(MEMORY_DRIVER)}"
+    )
+    process.write("window 4096\nalloc 65536\nmark 0 65536 1\n")
+    wait_for(lambda: process.out.count("ok") == 3, "the pages to be written", 600)
     slab = parse(lab.guest.read(f"{CGROUP}/memory.stat"))["slab"]
     stored = lab.guest.counters()["stored"]
-    job.write("")
-    job.check()
+    process.write("")
+    process.check()
     lab.guest.run(f"rmdir {CGROUP}")
     return slab / (stored * 4096)
 

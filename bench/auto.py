@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from statistics import mean
 
-from harness.guest import Job, quote
+from harness.guest import GuestProcess, quote
 from harness.shell import BUILD, Failure, say
 
-from .lab import CGROUP, NETMALLOC, PUPPET, Lab
+from .lab import CGROUP, NETMALLOC, MEMORY_DRIVER, Lab
 from .results import Row
 
 HEAP, HOT = 20480, 4096
@@ -32,12 +32,12 @@ def _share(first: Sample, last: Sample) -> float:
 def _watch(lab: Lab, options: list[str], verb: str) -> list[Sample]:
     samples = []
 
-    def follow(job: Job) -> None:
-        job.write(f"{verb} {HEAP}\nfill 0 {HEAP} 1\n")
-        job.until(lambda: job.out.count("ok") == 2, 600)
+    def follow(process: GuestProcess) -> None:
+        process.write(f"{verb} {HEAP}\nfill 0 {HEAP} 1\n")
+        process.until(lambda: process.out.count("ok") == 2, 600)
         start = time.monotonic()
         for phase in 0, 1:
-            job.write(f"roam {2 * phase * HOT} {HOT} 1\n")
+            process.write(f"roam {2 * phase * HOT} {HOT} 1\n")
             while (now := time.monotonic() - start) < (phase + 1) * PHASE_SECONDS:
                 local = int(lab.guest.read(f"{CGROUP}/memory.current"))
                 pressure = lab.guest.read(f"{CGROUP}/memory.pressure")
@@ -45,7 +45,7 @@ def _watch(lab: Lab, options: list[str], verb: str) -> list[Sample]:
                 samples.append(Sample(now, local / 4096 / HOT, stalled / 1e6))
                 time.sleep(0.5)
 
-    command = quote(NETMALLOC, "run", *options, "--local", "auto", "--", PUPPET)
+    command = quote(NETMALLOC, "run", *options, "--local", "auto", "--", MEMORY_DRIVER)
     if lab.confined(command, meanwhile=follow).output != "ok\n" * 4:
         raise Failure("the program failed")
     return samples
@@ -84,7 +84,9 @@ def _plot(runs: dict[str, list[Sample]]) -> None:
 
 
 def moving_hot_set(lab: Lab) -> Iterator[Row]:
-    lab.guest.run(quote(NETMALLOC, "run", "--", PUPPET))  # its files count elsewhere
+    lab.guest.run(
+        quote(NETMALLOC, "run", "--", MEMORY_DRIVER)
+    )  # its files count elsewhere
     runs = {"--local auto": _watch(lab, [], "alloc")}
     with lab.swapping_to_us():
         runs["--all --local auto"] = _watch(lab, ["--all"], "map")

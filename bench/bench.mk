@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: MIT
 .PHONY: bench-programs
-bench-programs: $(patsubst %.c,build/%,$(wildcard bench/*.c)) build/bench/native-heap.so \
+WORKLOADS := $(patsubst bench/workloads/%.c,build/bench/%,$(wildcard bench/workloads/*.c))
+bench-programs: $(WORKLOADS) build/bench/native-heap.so \
 	$(addprefix build/bench/topics/,ours cyclone iceoryx)
 
 build/bench/no_module.o: bench/native/no_module.c $(HEADERS)
@@ -23,6 +24,7 @@ build/bench/topics/%: bench/topics/%.c bench/topics/driver.c $(TEST_HEADERS) bui
 	@mkdir -p $(@D)
 	$(CC) $(FLAGS) -Itests -pthread $(filter %.c %.a,$^) $(PEER) -o $@
 
-build/bench/%: bench/%.c $(wildcard bench/*.h) $(TEST_HEADERS) build/libnetmalloc.a
+build/bench/%: bench/workloads/%.c $(wildcard bench/workloads/*.h) $(TEST_HEADERS) \
+		build/libnetmalloc.a
 	@mkdir -p $(@D)
 	$(CC) $(FLAGS) -Itests -pthread $< build/libnetmalloc.a -o $@

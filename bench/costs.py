@@ -23,13 +23,13 @@ LOCKS = {
 def _around(lab: Lab, pattern: str, path: str) -> tuple[str, str, float]:
     """Return a file's text before and after a pattern, and the pages it fetched."""
     steps = "await_line", pattern, "await_line"
-    job = lab.guest.start(quote(*patterns(WINDOW, *steps, mebibytes=MEBIBYTES)))
+    process = lab.guest.start(quote(*patterns(WINDOW, *steps, mebibytes=MEBIBYTES)))
     texts = []
     for pauses in 1, 2:
-        job.until(lambda: job.out.count("awaiting") == pauses, 1800)
+        process.until(lambda: process.out.count("awaiting") == pauses, 1800)
         texts.append(lab.guest.read(path))
-        job.write("\n")
-    return texts[0], texts[1], parse(job.check())[f"{pattern}.pages_in"]
+        process.write("\n")
+    return texts[0], texts[1], parse(process.check())[f"{pattern}.pages_in"]
 
 
 def _busy(timer_list: str) -> int:

@@ -11,14 +11,14 @@ from dataclasses import dataclass
 
 from harness import network
 from harness.cluster import free_port
-from harness.guest import Guest, Job, quote
+from harness.guest import Guest, GuestProcess, quote
 from harness.kernels import Kernel
 from harness.qemu import Machine
 from harness.server import Server
 from harness.shell import BUILD, end_with_parent, wait_for
 
 PROGRAMS = BUILD / "bench"
-PUPPET = BUILD / "tests/programs/puppet"
+MEMORY_DRIVER = BUILD / "tests/programs/memory_driver"
 NETMALLOC = BUILD / "netmalloc"
 JEMALLOC = "env LD_PRELOAD=libjemalloc.so.2 PYTHONMALLOC=malloc"
 PAGE_CLUSTERS = (0, 3, 5)
@@ -82,7 +82,7 @@ class Lab:
     @contextlib.contextmanager
     def second(self, kernel: Kernel, counting: bool = False) -> Iterator["Lab"]:
         """Give another guest on the same server. It has no swap."""
-        with Guest(kernel, Machine(2048, counting=counting, seat=1)) as guest:
+        with Guest(kernel, Machine(2048, counting=counting, tap=1)) as guest:
             yield Lab(guest, self.server, 0, len(self.runs))
             guest.run("rmmod netmalloc")
 
@@ -94,7 +94,7 @@ class Lab:
         command: str,
         limit: int = 0,
         page_cluster: int = 0,
-        meanwhile: Callable[[Job], None] = lambda job: None,
+        meanwhile: Callable[[GuestProcess], None] = lambda process: None,
     ) -> Outcome:
         """Run below a new cgroup, which swaps if it is given a limit."""
         self.guest.run(
@@ -102,21 +102,21 @@ class Lab:
             f" && echo {page_cluster} >/proc/sys/vm/page-cluster"
         )
         start = time.monotonic()
-        job = self.guest.start(f"echo $$ >{CGROUP}/leaf/cgroup.procs; {command}")
-        meanwhile(job)
-        job.write("")
-        job.wait(1800)
+        process = self.guest.start(f"echo $$ >{CGROUP}/leaf/cgroup.procs; {command}")
+        meanwhile(process)
+        process.write("")
+        process.wait(1800)
         seconds = time.monotonic() - start
         killed = "oom_kill 0" not in self.guest.read(f"{CGROUP}/memory.events")
         if not killed:
-            job.check()
+            process.check()
         peak = int(self.guest.read(f"{CGROUP}/memory.peak"))
         self.guest.run(
             f"echo 1 >{CGROUP}/cgroup.kill;"
             f" until rmdir {CGROUP}/leaf; do sleep 0.1; done; rmdir {CGROUP}"
         )
         wait_for(self._store_is_empty, "an empty store")
-        return Outcome(job.out, not killed, peak, seconds)
+        return Outcome(process.out, not killed, peak, seconds)
 
     def _store_is_empty(self) -> bool:
         counters = self.guest.counters()

@@ -47,8 +47,8 @@ def run(arguments: list[str]) -> int:
 
     packages.require(packages.BENCH)
     kernel = stage.prepare_guest()
-    puppet = "build/tests/programs/puppet"
-    build.user("bench-programs", "runtimes", puppet, "KSELFTEST=.")
+    driver = "build/tests/programs/memory_driver"
+    build.user("bench-programs", "runtimes", driver, "KSELFTEST=.")
     machine = "KVM guest" if qemu.has_kvm() else "emulated guest"
     rows = []
     with Server(network.HOST) as server, nbdkit(network.HOST) as port:

@@ -77,9 +77,11 @@ class _Program:
         self.last = Outcome("", True, 0, 0)
         # This run also brings the program's files into the page cache.
         stats = quote(NETMALLOC, "run", "--stats", "--local", "1T", "--")
-        job = lab.guest.attempt(command.replace("{far}", stats))
-        self._expected = job.check()
-        self.heap = int(float(re.findall(r"at most ([\d.]+)M", job.err)[0]) * 2**20)
+        process = lab.guest.attempt(command.replace("{far}", stats))
+        self._expected = process.check()
+        self.heap = int(
+            float(re.findall(r"at most ([\d.]+)M", process.err)[0]) * 2**20
+        )
 
     def time(self, prefix: str, limit: int = 0, cluster: int = 0) -> list[float]:
         """Return the run's time, or nothing if the OOM killer ended it."""

@@ -15,7 +15,7 @@ from .lab import PROGRAMS, Figures, Lab, columns, nbdkit, parse
 from .results import Row
 
 HOST = "127.0.0.1"
-CROWDS = 1, 4, 16
+CLIENT_COUNTS = 1, 4, 16
 SECONDS = 1
 RATE = "pages_a_second"
 USUAL_MEBIBYTES = 64
@@ -23,26 +23,26 @@ USUAL_MEBIBYTES = 64
 Peer = tuple[str, int]
 
 
-def _crowd(
+def _clients(
     peer: Peer, clients: int, op: str, pages: int, seconds: float = SECONDS
 ) -> list[str]:
-    words = PROGRAMS / "crowd", peer[0], HOST, peer[1], clients, op, pages, seconds
+    words = PROGRAMS / "clients", peer[0], HOST, peer[1], clients, op, pages, seconds
     return [str(word) for word in words]
 
 
 def _beside_bulk_writes(peer: Peer) -> Figures:
-    bulk = _crowd(peer, 1, "write", 64, SECONDS + 0.3)
+    bulk = _clients(peer, 1, "write", 64, SECONDS + 0.3)
     with subprocess.Popen(bulk, stdout=subprocess.DEVNULL):
-        return parse(run(*_crowd(peer, 1, "read", 1)))
+        return parse(run(*_clients(peer, 1, "read", 1)))
 
 
 def _against_nbdkit(lab: Lab, peers: list[Peer]) -> Iterator[Row]:
     cells = []
     for pages, op in itertools.product((1, 64), ("read", "write")):
         rates = []
-        for clients in CROWDS:
+        for clients in CLIENT_COUNTS:
             pairs = [
-                [parse(run(*_crowd(peer, clients, op, pages))) for peer in peers]
+                [parse(run(*_clients(peer, clients, op, pages))) for peer in peers]
                 for _ in lab.runs
             ]
             ours, theirs = (columns(side) for side in zip(*pairs))
@@ -71,7 +71,7 @@ def _restart(mebibytes: int) -> float:
     with tempfile.TemporaryDirectory(dir="/var/tmp") as directory:
         options = "--capacity=1G", f"--store=file:{directory}/pages"
         with Server(HOST, *options) as server:
-            run(*_crowd(("netmalloc", server.port), mebibytes // 16, "read", 1, 0))
+            run(*_clients(("netmalloc", server.port), mebibytes // 16, "read", 1, 0))
             start = time.monotonic()
         with Server(HOST, *options) as server:
             assert f"with {mebibytes * 256} pages" in server.log()

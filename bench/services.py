@@ -7,11 +7,20 @@ from collections.abc import Callable, Iterator
 from statistics import median
 
 from harness import network
-from harness.guest import Job, quote
+from harness.guest import GuestProcess, quote
 from harness.shell import Failure, run
 
 from .access import WINDOW, patterns
-from .lab import JEMALLOC, NETMALLOC, PROGRAMS, PUPPET, Figures, Lab, columns, parse
+from .lab import (
+    JEMALLOC,
+    NETMALLOC,
+    PROGRAMS,
+    MEMORY_DRIVER,
+    Figures,
+    Lab,
+    columns,
+    parse,
+)
 from .results import Row
 
 PORT = 11211
@@ -59,7 +68,7 @@ class _Cache:
         command = f"{prefix} {MEMCACHED} & read end; kill $!; wait"
         self.peak = lab.confined(command, limit, 0, self._serve).peak_bytes
 
-    def _serve(self, job: Job) -> None:
+    def _serve(self, process: GuestProcess) -> None:
         _load("fill")
         _load(0)  # brings the popular keys back
         self.fastest = _load(0)["rate"]
@@ -101,15 +110,15 @@ def _neighbour(
     if swaps:
         lab.guest.run(f"echo {WINDOW * 4096} >{NEIGHBOUR}/memory.max")
     command = quote(*patterns(0 if swaps else WINDOW, "await_line", *[pattern] * 1000))
-    job = lab.guest.start(f"echo $$ >{NEIGHBOUR}/cgroup.procs; exec {command}")
-    job.until(lambda: job.out, 600)
+    process = lab.guest.start(f"echo $$ >{NEIGHBOUR}/cgroup.procs; exec {command}")
+    process.until(lambda: process.out, 600)
     lab.guest.run(f"echo {cpu_max} >{NEIGHBOUR}/cpu.max")
-    job.write("\n")
+    process.write("\n")
     yield
-    if job.status is not None:
-        raise Failure(f"the neighbour ended early: {job.err}")
-    job.signal(signal.SIGKILL)
-    job.wait()
+    if process.status is not None:
+        raise Failure(f"the neighbour ended early: {process.err}")
+    process.signal(signal.SIGKILL)
+    process.wait()
     lab.guest.run(f"rmdir {NEIGHBOUR}; echo -cpu >{CONTROLLERS}")
 
 
@@ -142,12 +151,12 @@ def neighbours(lab: Lab) -> Iterator[Row]:
 
 @contextlib.contextmanager
 def _open_jobs(lab: Lab) -> Iterator[None]:
-    job = lab.guest.start(f"ulimit -n {2 * JOBS}; exec {quote(PUPPET)}")
-    job.write(f"jobs {JOBS}\n")
-    job.until(lambda: job.out, 600)
+    process = lab.guest.start(f"ulimit -n {2 * JOBS}; exec {quote(MEMORY_DRIVER)}")
+    process.write(f"jobs {JOBS}\n")
+    process.until(lambda: process.out, 600)
     yield
-    job.write("")
-    job.check()
+    process.write("")
+    process.check()
 
 
 def swap_neighbours(lab: Lab) -> Iterator[Row]:
@@ -159,8 +168,8 @@ def swap_neighbours(lab: Lab) -> Iterator[Row]:
     }
 
     def p99() -> float:
-        job = NETMALLOC, "run", "--all", "--local", WINDOW * 4096, "--"
-        return lab.figures(*job, *patterns(0, "latency"))["p99_us"]
+        process = NETMALLOC, "run", "--all", "--local", WINDOW * 4096, "--"
+        return lab.figures(*process, *patterns(0, "latency"))["p99_us"]
 
     alone = []
     beside: dict[str, list[float]] = {name: [] for name in kinds}

@@ -16,8 +16,8 @@ def run(kernel_name: str | None) -> int:
     say("starting the server and two guests")
     with Server(network.HOST) as server, contextlib.ExitStack() as stack:
         camera, viewer = guests = [
-            stack.enter_context(Guest(kernel, qemu.Machine(one_thread=True, seat=seat)))
-            for seat in network.SEATS
+            stack.enter_context(Guest(kernel, qemu.Machine(one_thread=True, tap=tap)))
+            for tap in network.TAPS
         ]
         for guest in guests:
             guest.run(guest.insmod_command(server=server.address))

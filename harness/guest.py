@@ -29,7 +29,7 @@ def quote(*words: object) -> str:
     return shlex.join(str(word) for word in words)
 
 
-class Job:
+class GuestProcess:
     """A shell command in the guest. Its output is bytes, held as Latin-1."""
 
     def __init__(self, guest: "Guest", number: int, what: str) -> None:
@@ -41,7 +41,7 @@ class Job:
         self.status: int | None = None  # negative for a signal
 
     def until(self, condition: Callable[[], object], seconds: float | None) -> bool:
-        """Wait for a condition on this job; return False after the time."""
+        """Wait for a condition on this process; return False after the time."""
         with self.guest.changed:
             self.guest.changed.wait_for(lambda: condition() or self.guest.dead, seconds)
             if self.guest.dead and not condition():
@@ -56,7 +56,7 @@ class Job:
         if not self.until(condition, limit):
             raise Failure(f"gave up on {self.what} after {limit} s:\n{self.err}")
 
-    def wait(self, seconds: float | None = 300) -> "Job":
+    def wait(self, seconds: float | None = 300) -> "GuestProcess":
         self.expect(lambda: self.status is not None, seconds)
         return self
 
@@ -68,10 +68,10 @@ class Job:
 
     def write(self, text: str) -> None:
         """Send input; the empty string ends it."""
-        self.guest.send(job=self.number, input=text)
+        self.guest.send(request=self.number, input=text)
 
     def signal(self, number: int) -> None:
-        self.guest.send(job=self.number, signal=number)
+        self.guest.send(request=self.number, signal=number)
 
 
 class Guest:
@@ -89,7 +89,7 @@ class Guest:
         # Both sides can write here, and it has the same path on both.
         self.share = share or self._work / "share"
         self.share.mkdir(exist_ok=True)
-        self._jobs: dict[int, Job] = {}
+        self._processes: dict[int, GuestProcess] = {}
         self._send_lock = threading.Lock()
 
         for _ in range(BOOT_ATTEMPTS):
@@ -116,7 +116,7 @@ class Guest:
                 preexec_fn=end_with_parent,
             )
         self._numbers = itertools.count()
-        boot = self._new_job("booting")
+        boot = self._new_process("booting")
         self._listener = threading.Thread(target=self._listen, daemon=True)
         self._listener.start()
         try:
@@ -128,10 +128,10 @@ class Guest:
             self.stop()
             raise
 
-    def _new_job(self, what: str) -> Job:
-        job = Job(self, next(self._numbers), what)
-        self._jobs[job.number] = job
-        return job
+    def _new_process(self, what: str) -> GuestProcess:
+        process = GuestProcess(self, next(self._numbers), what)
+        self._processes[process.number] = process
+        return process
 
     def _listen(self) -> None:
         with contextlib.suppress(OSError, ValueError):
@@ -145,43 +145,43 @@ class Guest:
             self.changed.notify_all()
 
     def _deliver(self, message: dict[str, Any]) -> None:
-        job = self._jobs.get(message["job"])
-        if not job:
+        process = self._processes.get(message["request"])
+        if not process:
             return
-        job.pid = message.get("pid", job.pid)
-        job.out += message.get("out", "")
-        job.err += message.get("err", "")
+        process.pid = message.get("pid", process.pid)
+        process.out += message.get("out", "")
+        process.err += message.get("err", "")
         if "status" in message:
-            job.status = message["status"]
-            del self._jobs[job.number]
+            process.status = message["status"]
+            del self._processes[process.number]
 
     def send(self, **message: Any) -> None:
         with self._send_lock, contextlib.suppress(OSError):
             self._port.sendall(json.dumps(message).encode() + b"\n")
 
-    def start(self, command: str) -> Job:
-        job = self._new_job(repr(command))
-        self.send(job=job.number, run=command)
-        job.until(lambda: job.pid, time_limit(60))
-        return job
+    def start(self, command: str) -> GuestProcess:
+        process = self._new_process(repr(command))
+        self.send(request=process.number, run=command)
+        process.until(lambda: process.pid, time_limit(60))
+        return process
 
-    def attempt(self, command: str, seconds: float = 300) -> Job:
+    def attempt(self, command: str, seconds: float = 300) -> GuestProcess:
         """Run a command with no input to its end, whatever its status."""
-        job = self.start(command)
-        job.write("")
-        return job.wait(seconds)
+        process = self.start(command)
+        process.write("")
+        return process.wait(seconds)
 
     def run(self, command: str, seconds: float = 300) -> str:
         return self.attempt(command, seconds).check()
 
-    def running(self) -> list[Job]:
+    def running(self) -> list[GuestProcess]:
         with self.changed:
-            return list(self._jobs.values())
+            return list(self._processes.values())
 
     def read(self, path: str) -> str:
-        job = self._new_job(f"reading {path}")
-        self.send(job=job.number, read=path)
-        return job.check(60)
+        process = self._new_process(f"reading {path}")
+        self.send(request=process.number, read=path)
+        return process.check(60)
 
     def kernel_log(self) -> list[tuple[int, str]]:
         """Return the level and text of each line since the last call."""

@@ -233,7 +233,7 @@ def _build(name: str, tree: Path, configs: list[Path]) -> None:
 def get(name: str) -> Kernel:
     """Return a kernel, fetching or building it if need be."""
     if name in BUILT:
-        configs = [Path(__file__).with_name(file) for file in BUILT[name]]
+        configs = [Path(__file__).with_name("configs") / file for file in BUILT[name]]
         recipe = "".join([*map(Path.read_text, configs), *UNCHECKED])
         digest = hashlib.sha256(recipe.encode()).hexdigest()
         tree = _cached(f"{name}-{digest[:12]}", lambda to: _build(name, to, configs))

@@ -114,26 +114,26 @@ def _dispatch(arguments: list[str]) -> int:
     if given.help or given.version:
         print(USAGE if given.help else (ROOT / "VERSION").read_text(), end="")
         return 0
-    job = words[0] if words else ""
-    if given.host and job in ("test", "coverage", "bench", "soak", "frames"):
-        raise Failure(f"{job} runs only in guests; leave out --host")
-    if job == "test":
+    command_name = words[0] if words else ""
+    if given.host and command_name in ("test", "coverage", "bench", "soak", "frames"):
+        raise Failure(f"{command_name} runs only in guests; leave out --host")
+    if command_name == "test":
         return suite.run(given.kernel, words[1:])
-    if job == "coverage":
+    if command_name == "coverage":
         if given.kernel:
             raise Failure("coverage has a kernel of its own; leave out --kernel")
         return coverage.run_tests(words[1:])
-    if job == "bench":
+    if command_name == "bench":
         return bench.run(words[1:])
-    if job == "soak":
+    if command_name == "soak":
         return soak.run(next(iter(given.kernel), None), words[1:])
-    if job == "frames":
+    if command_name == "frames":
         if words[1:] or given.cluster or given.kernel[1:] or "host" in given.kernel:
             raise Failure("frames takes only one --kernel, which a guest can run")
         return frames.run(next(iter(given.kernel), None))
-    if job == "lint":
+    if command_name == "lint":
         return lint.run_all()
-    if job == "exec":
+    if command_name == "exec":
         return _exec(given, words[1:])
     return _demo(given, words)
 

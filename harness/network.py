@@ -6,9 +6,9 @@ import os
 
 from .shell import Failure, run
 
-SEATS = range(2)  # one for each guest that runs at a time
+TAPS = range(2)  # one for each guest that runs at a time
 HOST, HOST6 = "10.77.0.1", "fd77::1"
-GUESTS = [f"10.77.0.{2 + seat}" for seat in SEATS]
+GUESTS = [f"10.77.0.{2 + tap}" for tap in TAPS]
 GUEST, GUEST6 = GUESTS[0], "fd77::2"
 CLONE_NEWNET = 0x40000000
 
@@ -19,9 +19,9 @@ def isolate() -> None:
         reason = os.strerror(ctypes.get_errno())
         raise Failure(f"cannot make a network namespace: {reason}")
     run("ip", "link", "set", "lo", "up")
-    for seat in SEATS:
-        run("ip", "tuntap", "add", f"tap{seat}", "mode", "tap", "vnet_hdr")
-        run("ip", "link", "set", f"tap{seat}", "up")
-        run("ip", "route", "add", GUESTS[seat], "dev", f"tap{seat}")
+    for tap in TAPS:
+        run("ip", "tuntap", "add", f"tap{tap}", "mode", "tap", "vnet_hdr")
+        run("ip", "link", "set", f"tap{tap}", "up")
+        run("ip", "route", "add", GUESTS[tap], "dev", f"tap{tap}")
     run("ip", "address", "add", f"{HOST}/24", "dev", "tap0")
     run("ip", "address", "add", f"{HOST6}/64", "dev", "tap0", "nodad")

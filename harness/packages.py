@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: MIT
-"""The packages that each job needs, and their installation.
+"""The packages that each command of run.sh needs, and their installation.
 
 A name such as "a|b" is Debian's, and then Ubuntu's.
 """

@@ -34,7 +34,7 @@ class Machine:
     boot_options: str = ""
     one_thread: bool = False  # emulated CPUs take turns, on one of the host's cores
     counting: bool = False  # a nanosecond of its clock is an instruction
-    seat: int = 0  # in the network
+    tap: int = 0  # which of the network's tap devices it uses
     nodes: int = 1
     systemd: str = ""  # a script; after it, systemd is process 1
 
@@ -65,7 +65,7 @@ def _initramfs(kernel: Kernel, work: Path, share: Path, machine: Machine) -> Pat
     (tree / "bin").mkdir(parents=True)
     (tree / "modules").mkdir()
     shutil.copy("/bin/busybox", tree / "bin")
-    shutil.copy(HERE / "init.sh", tree / "init")
+    shutil.copy(HERE / "inside/init.sh", tree / "init")
     (tree / "init").chmod(0o755)
     modules = next(kernel.root.glob("lib/modules/*")) if kernel.root else None
     if kernel.root and modules:
@@ -75,9 +75,9 @@ def _initramfs(kernel: Kernel, work: Path, share: Path, machine: Machine) -> Pat
     settings = {
         "SHARE": share,
         "MODULES": modules or "",
-        "ADDRESS": network.GUESTS[machine.seat],
+        "ADDRESS": network.GUESTS[machine.tap],
         "ADDRESS6": network.GUEST6,
-        "AGENT": HERE / "agent.py",
+        "AGENT": HERE / "inside/agent.py",
         "BEFORE_SYSTEMD": machine.systemd,
     }
     lines = (f"{name}={shlex.quote(str(value))}\n" for name, value in settings.items())
@@ -130,7 +130,7 @@ def command(
         *("-virtfs", f"local,path=/,mount_tag=host,readonly=on,{nine_p}"),
         *("-virtfs", f"local,path={quoted(share)},mount_tag=share,{nine_p}"),
         *("-drive", f"file={quoted(disk)},format=raw,if=virtio"),
-        *("-netdev", f"tap,id=net,ifname=tap{machine.seat},script=no,downscript=no"),
+        *("-netdev", f"tap,id=net,ifname=tap{machine.tap},script=no,downscript=no"),
         *("-device", "virtio-net-pci,netdev=net,romfile="),
         *("-chardev", f"socket,id=agent,fd={agent_fd}"),
         *"-device virtio-serial-pci -device virtserialport,chardev=agent".split(),

@@ -23,9 +23,13 @@ PATCH_TEXT = (
 
 def _use_module(guest: Guest, server: Server) -> None:
     guest.run(guest.insmod_command(server=server.address), 60)
-    job = guest.attempt("exec " + quote(BUILD / "examples/plugin_host", *PLUGINS), 60)
-    if job.status != SEGMENTATION_FAULT or "touched heap" not in job.err:
-        raise Failure(f"the second plugin was not stopped: {job.status} {job.err}")
+    process = guest.attempt(
+        "exec " + quote(BUILD / "examples/plugin_host", *PLUGINS), 60
+    )
+    if process.status != SEGMENTATION_FAULT or "touched heap" not in process.err:
+        raise Failure(
+            f"the second plugin was not stopped: {process.status} {process.err}"
+        )
     guest.run("until rmmod netmalloc; do sleep 0.1; done", 60)
 
 

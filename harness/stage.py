@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from . import build, kernels, network, packages, qemu
-from .guest import Guest, Job
+from .guest import Guest, GuestProcess
 from .server import Server
 from .shell import Failure, run, say
 
@@ -19,24 +19,26 @@ from .shell import Failure, run, say
 Runner = Callable[[str], int]
 
 
-def _forward_input(job: Job) -> None:
+def _forward_input(process: GuestProcess) -> None:
     with contextlib.suppress(OSError):
         while data := os.read(0, 1 << 16):
-            job.write(data.decode("latin-1"))
-    job.write("")
+            process.write(data.decode("latin-1"))
+    process.write("")
 
 
 def _run_attached(guest: Guest, command: str, with_input: bool) -> int:
-    job = guest.start(command)
+    process = guest.start(command)
     if with_input:
-        threading.Thread(target=_forward_input, args=[job], daemon=True).start()
+        threading.Thread(target=_forward_input, args=[process], daemon=True).start()
     else:
-        job.write("")
+        process.write("")
     while True:
-        job.until(lambda: job.out or job.err or job.status is not None, None)
+        process.until(
+            lambda: process.out or process.err or process.status is not None, None
+        )
         with guest.changed:
-            out, err, status = job.out, job.err, job.status
-            job.out = job.err = ""
+            out, err, status = process.out, process.err, process.status
+            process.out = process.err = ""
         for text, stream in (out, sys.stdout.buffer), (err, sys.stderr.buffer):
             stream.write(text.encode("latin-1"))
             stream.flush()

@@ -28,25 +28,29 @@ LEVELS += ["swap_size", "swap_stored", "topic_pages"]
 BOOT_OPTIONS = "init_on_alloc=0 norandmaps mitigations=off"
 
 
-class Puppet:
-    """Drives tests/programs/puppet.c, or talker.c."""
+class Driver:
+    """Drives tests/programs/memory_driver.c, or topic_driver.c."""
 
-    def __init__(self, rig, prefix="", program="puppet", *arguments):
+    def __init__(self, rig, prefix="", program="memory_driver", *arguments):
         self.rig = rig
-        self.job = rig.guest.start(f"{prefix} {quote(PROGRAMS / program, *arguments)}")
-        self.pid = self.job.pid
+        self.process = rig.guest.start(
+            f"{prefix} {quote(PROGRAMS / program, *arguments)}"
+        )
+        self.pid = self.process.pid
 
     def tell(self, line):
-        self.job.write(line + "\n")
+        self.process.write(line + "\n")
 
     def answer(self, seconds=None):
-        job = self.job
+        process = self.process
         seconds = time_limit(200) if seconds is None else seconds
-        if not job.until(lambda: "\n" in job.out or job.status is not None, seconds):
+        if not process.until(
+            lambda: "\n" in process.out or process.status is not None, seconds
+        ):
             return None
-        with job.guest.changed:
-            line, _, job.out = job.out.partition("\n")
-        return line or f"exit {job.status} {job.err}"
+        with process.guest.changed:
+            line, _, process.out = process.out.partition("\n")
+        return line or f"exit {process.status} {process.err}"
 
     def ask(self, line):
         self.tell(line)
@@ -82,8 +86,8 @@ class Puppet:
 
 
 class Rig:
-    def __init__(self, seat=0):
-        self.seat = seat
+    def __init__(self, tap=0):
+        self.tap = tap
         self.main_server = Server(network.HOST)
         self.guest = self._kind = None
         self._custom = True
@@ -133,7 +137,7 @@ class Rig:
         options += ["kmemleak=off"] * (self.slow and not self.kmemleak)
         machine.setdefault("megabytes", 2048 if self.slow else 1024)
         machine |= {"boot_options": " ".join(options), "one_thread": one_thread}
-        self.guest = Guest(self.kernel, Machine(seat=self.seat, **machine))
+        self.guest = Guest(self.kernel, Machine(tap=self.tap, **machine))
         self._custom = True
 
     def retire(self):
@@ -195,16 +199,16 @@ class Rig:
             self.run(f"echo {pages} >/sys/module/netmalloc/parameters/local_pages")
         self.window = pages
 
-    def puppet(self, prefix="exec"):
-        return Puppet(self, prefix)
+    def memory_driver(self, prefix="exec"):
+        return Driver(self, prefix)
 
-    def talker(self, name="camera/left", prefix="exec"):
-        return Puppet(self, prefix, "talker", name)
+    def topic_driver(self, name="camera/left", prefix="exec"):
+        return Driver(self, prefix, "topic_driver", name)
 
-    def stored_puppet(self, pages, window=2, prefix="exec"):
+    def stored_driver(self, pages, window=2, prefix="exec"):
         """One whose pages are filled from seed 1, and are all in the store."""
         steps = f"window {window}", f"alloc {pages}", f"fill 0 {pages} 1"
-        return self.puppet(prefix).do(*steps, f"evict 0 {pages}")
+        return self.memory_driver(prefix).do(*steps, f"evict 0 {pages}")
 
     def swap_on(self, size=""):
         self.run(f"{quote(NETMALLOC)} swap on {size}")
@@ -284,13 +288,13 @@ class Rig:
         finally:
             assert not left()
 
-    def end_jobs(self):
-        for job in self.guest.running():
-            job.signal(signal.SIGKILL)
-            job.wait(60)
+    def end_processes(self):
+        for process in self.guest.running():
+            process.signal(signal.SIGKILL)
+            process.wait(60)
 
     def _check(self):
-        self.end_jobs()
+        self.end_processes()
         for command in reversed(self._undo):
             self.run(command)
         if not self.guest.attempt("test -e /proc/netmalloc").status:

@@ -52,3 +52,12 @@ def test_the_design_lists_the_folders():
     listed = re.findall(r"^\| `module/(\w+)/`", text, re.M)
     folders = [path.name for path in (ROOT / "module").iterdir() if path.is_dir()]
     assert listed == layers.LAYERS[1:-1] and sorted(listed) == sorted(folders)
+
+
+def test_the_tests_that_comments_name_exist():
+    def found(pattern, files):
+        texts = (path.read_text() for path in ROOT.glob(files))
+        return {name for text in texts for name in re.findall(pattern, text)}
+
+    named = found(r"\btest_(?:\w+_){3,}\w+\b(?!\()", "module/**/*.[ch]")
+    assert len(named) >= 10 and named <= found(r"def (test_\w+)", "tests/**/*.py")

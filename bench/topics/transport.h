@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: MIT */
 /* What driver.c needs of a way to pass messages. A process uses one side. */
 #pragma once
-#include "../bench.h"
+#include "../workloads/bench.h"
 
 /* Returns once the subscribers are known to it. */
 void advertise(int subscribers, size_t most);

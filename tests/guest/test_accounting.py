@@ -15,11 +15,11 @@ AS_USER = "exec setpriv --reuid {0} --regid {0} --clear-groups"
 @pytest.mark.every_kernel(but="debug")
 def test_pages_and_bookkeeping_are_charged_to_the_cgroup(rig):
     path, inside = rig.cgroup()
-    puppet = rig.puppet(inside).do("window 4096", "alloc 2048")
+    driver = rig.memory_driver(inside).do("window 4096", "alloc 2048")
 
     def growth(*steps):
         before = int(rig.guest.read(f"{path}/memory.current"))
-        puppet.do(*steps)
+        driver.do(*steps)
         return int(rig.guest.read(f"{path}/memory.current")) - before
 
     assert growth("fill 0 2048 1") > 7 << 20
@@ -30,8 +30,10 @@ def test_pages_and_bookkeeping_are_charged_to_the_cgroup(rig):
 @pytest.mark.full
 def test_a_million_regions(rig):
     count = 50_000 if rig.slow else 1_000_000
-    puppet = rig.puppet().do(f"regions {count}", "alloc 3", "fill 0 3 1", "check 0 3 1")
-    assert puppet.counters()["regions"] == count + 1
+    driver = rig.memory_driver().do(
+        f"regions {count}", "alloc 3", "fill 0 3 1", "check 0 3 1"
+    )
+    assert driver.counters()["regions"] == count + 1
 
 
 @pytest.mark.guest(counting=True)
@@ -44,23 +46,23 @@ def test_a_demand_fault_sends_one_packet(rig):
         )
         return int(dict(zip(names.split(), values.split()))["OutSegs"])
 
-    puppet = rig.stored_puppet(500)
+    driver = rig.stored_driver(500)
     before = packets_sent()
-    puppet.do("check 0 500 1")
+    driver.do("check 0 500 1")
     assert 500 <= packets_sent() - before < 650
 
 
 @pytest.mark.every_kernel
 def test_proc_shows_a_process_to_those_who_may_see_it(rig):
-    puppet = rig.stored_puppet(3, prefix=AS_USER.format(1001))
-    start = int(puppet.ask("address"), 16)
+    driver = rig.stored_driver(3, prefix=AS_USER.format(1001))
+    start = int(driver.ask("address"), 16)
 
     def seen_by(user, name):
         return rig.run(f"{AS_USER.format(user)} cat /proc/netmalloc/{name}")
 
     for user in 0, 1001:
         maps = seen_by(user, "maps")
-        assert f"process {puppet.pid} puppet\narea " in maps
+        assert f"process {driver.pid} memory_driver\narea " in maps
         assert f"region {start:x}-{start + 3 * 4096:x} live\n" in maps
         assert "\nstored 3\n" in seen_by(user, "processes")
     assert seen_by(1002, "maps") == seen_by(1002, "processes") == ""
@@ -69,20 +71,22 @@ def test_proc_shows_a_process_to_those_who_may_see_it(rig):
 
 @pytest.mark.every_kernel(but="debug")
 def test_proc_hides_a_process_that_may_not_be_traced(rig):
-    rig.run(f"install -m711 {quote(BUILD / 'tests/programs/puppet')} /tmp/unreadable")
-    rig.puppet(AS_USER.format(1001) + " env /tmp/unreadable #").do("alloc 1")
+    rig.run(
+        f"install -m711 {quote(BUILD / 'tests/programs/memory_driver')} /tmp/unreadable"
+    )
+    rig.memory_driver(AS_USER.format(1001) + " env /tmp/unreadable #").do("alloc 1")
     assert "unreadable" in rig.guest.read("/proc/netmalloc/maps")
     assert rig.run(f"{AS_USER.format(1001)} cat /proc/netmalloc/maps") == ""
 
 
 def test_a_process_name_cannot_forge_a_line(rig):
-    puppet = rig.puppet().do("alloc 1")
+    driver = rig.memory_driver().do("alloc 1")
     odd = rig.guest.share / 'a\nstored 9\\"'
-    odd.write_bytes((BUILD / "tests/programs/puppet").read_bytes())
+    odd.write_bytes((BUILD / "tests/programs/memory_driver").read_bytes())
     odd.chmod(0o755)
-    puppet = rig.puppet(f"exec {quote(odd)} #").do("alloc 1")
+    driver = rig.memory_driver(f"exec {quote(odd)} #").do("alloc 1")
     text = rig.guest.read("/proc/netmalloc/processes")
-    assert f'process {puppet.pid} a\\x0astored 9\\x5c"\n' in text
+    assert f'process {driver.pid} a\\x0astored 9\\x5c"\n' in text
 
 
 @pytest.mark.every_kernel(but="debug")
@@ -98,14 +102,14 @@ def test_debug_output_is_dynamic(rig):
 def test_threads_wait_side_by_side(rig):
     proxy = rig.new_proxy()
     rig.load(server=proxy.address, timeout=LONG_TIMEOUT)
-    puppet = rig.stored_puppet(200)
+    driver = rig.stored_driver(200)
     proxy.flowing.clear()
     before = rig.counter("bytes_sent")
-    puppet.tell("threads 0 8 1")
+    driver.tell("threads 0 8 1")
     request = 24 + 8
     wait_for(lambda: rig.counter("bytes_sent") >= before + 8 * request, "eight reads")
     proxy.flowing.set()
-    assert puppet.answer() == "ok"
+    assert driver.answer() == "ok"
 
 
 @pytest.mark.parametrize(
@@ -113,19 +117,21 @@ def test_threads_wait_side_by_side(rig):
 )
 def test_a_fork_moves_no_pages(rig, pages):
     pages //= 16 if rig.slow else 1
-    puppet = rig.puppet().do("window 8192", f"alloc {pages}", f"mark 0 {pages} 1")
-    puppet.do(f"evict 0 {pages}", f"fork {pages - 500} 500 1")
+    driver = rig.memory_driver().do(
+        "window 8192", f"alloc {pages}", f"mark 0 {pages} 1"
+    )
+    driver.do(f"evict 0 {pages}", f"fork {pages - 500} 500 1")
     assert rig.held() == pages
 
 
 def test_gdb_reads_and_writes_stored_pages(rig):
-    puppet = rig.puppet().do("alloc 4", "text 0 4", "evict 0 4")
-    start = int(puppet.ask("address"), 16)
+    driver = rig.memory_driver().do("alloc 4", "text 0 4", "evict 0 4")
+    start = int(driver.ask("address"), 16)
     steps = f"-ex 'set print repeats 0' -ex 'x/s {start + 8192}'"
     steps += f" -ex 'set {{long}}{start} = 0'"
-    output = rig.run(f"gdb -nx -batch -readnever -p {puppet.pid} {steps}")
+    output = rig.run(f"gdb -nx -batch -readnever -p {driver.pid} {steps}")
     assert re.search(r'"plain text of page +2"', output)
-    puppet.do("evict 0 4", "peek 0 1 0")
+    driver.do("evict 0 4", "peek 0 1 0")
 
 
 def test_the_shared_library_from_cxx_and_ctypes(rig):
@@ -156,9 +162,9 @@ print(ctypes.string_at(memory, 4) + ctypes.string_at(memory + 39996, 4))
 def test_thousands_of_ranges_of_advice_go_at_once(rig, ending):
     """Linux 7.3 oopsed as it freed the tree that holds them, at such sizes."""
     for ranges in 3199, 3932, 4665:
-        puppet = rig.puppet().do("alloc 10000", f"perforate 0 {ranges}")
+        driver = rig.memory_driver().do("alloc 10000", f"perforate 0 {ranges}")
         if ending == "new advice":
-            puppet.do(f"perforate 0 {ranges}", "free")
-        puppet.job.write("")
-        puppet.job.check()
+            driver.do(f"perforate 0 {ranges}", "free")
+        driver.process.write("")
+        driver.process.check()
     rig.unload()  # it waits for what RCU has yet to free

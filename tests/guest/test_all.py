@@ -41,9 +41,11 @@ def cgroup_of(rig, pid):
 
 
 def start_job(rig, options, prefix="exec"):
-    """Return a puppet, and the cgroup of its process."""
-    puppet = rig.puppet(f"{prefix} {ALL} {options} --").do("map 3000")
-    return puppet, cgroup_of(rig, int(rig.run(f"pgrep -g {puppet.pid} -x puppet")))
+    """Return a driver, and the cgroup of its process."""
+    driver = rig.memory_driver(f"{prefix} {ALL} {options} --").do("map 3000")
+    return driver, cgroup_of(
+        rig, int(rig.run(f"pgrep -g {driver.pid} -x memory_driver"))
+    )
 
 
 def measured(rig, budget, command):
@@ -77,7 +79,9 @@ def test_programs_that_do_not_use_malloc(swapping, name):
 @pytest.mark.parametrize("case", ["sandbox", "plugin", "stack"])
 @pytest.mark.guest(kmemleak=False)
 def test_what_a_preloaded_allocator_cannot_serve(swapping, case):
-    _, _, sent, fetched = measured(swapping, 8, quote(PROGRAMS / "untamed", case))
+    _, _, sent, fetched = measured(
+        swapping, 8, quote(PROGRAMS / "beyond_preload", case)
+    )
     assert 16 < sent < 60 and 16 < fetched < 60
 
 
@@ -92,7 +96,7 @@ def test_children_and_tmpfs_share_the_budget(swapping):
 
 @pytest.mark.every_kernel(but="debug")
 def test_stats_count_only_the_job(swapping):
-    neighbour = swapping.puppet(f"exec {ALL} --local 4M --").do("map 2000")
+    neighbour = swapping.memory_driver(f"exec {ALL} --local 4M --").do("map 2000")
     quiet = swapping.guest.start(f"{ALL} --stats --local 64M -- head -n1")
     wait_for(lambda: len(jobs(swapping)) == 2, "both jobs")
     neighbour.do("fill 0 2000 1", "check 0 2000 1")
@@ -150,11 +154,11 @@ def test_signals_that_the_kernel_sends_to_netmalloc_alone(swapping, options):
 def test_runtimes_find_no_budget_and_oomd_finds_the_job(swapping):
     """The JDK reads memory.max all the way up, and Node.js both limits of its own."""
     rig = swapping
-    puppet, leaf = start_job(rig, "--local 4M")
-    puppet.do("fill 0 3000 1")
+    driver, leaf = start_job(rig, "--local 4M")
+    driver.do("fill 0 3000 1")
     files = "memory.max", "memory.high", "../memory.max"
     assert {rig.guest.read(f"{leaf}/{name}") for name in files} == {"max\n"}
-    assert leaf.count("/") == TOP.count("/") + 2 and not puppet.job.err
+    assert leaf.count("/") == TOP.count("/") + 2 and not driver.process.err
     assert 3 * MIB < int(rig.guest.read(f"{leaf}/memory.current")) < 5 * MIB
 
     # systemd-oomd takes leaves that have this file, and ranks them by pgscan.
@@ -164,9 +168,9 @@ def test_runtimes_find_no_budget_and_oomd_finds_the_job(swapping):
 
 def test_what_cannot_be_swapped_is_held_to_the_budget(swapping):
     swapping.allow_allocation_reports()
-    swapping.allow_log("Killed process .*puppet")
-    puppet, _ = start_job(swapping, "--local 4M")
-    assert "what it cannot swap does not fit" in puppet.ask("lock 0 3000")
+    swapping.allow_log("Killed process .*memory_driver")
+    driver, _ = start_job(swapping, "--local 4M")
+    assert "what it cannot swap does not fit" in driver.ask("lock 0 3000")
 
 
 def test_writes_that_a_full_store_refuses_do_not_put_off_the_kill(rig):
@@ -174,13 +178,13 @@ def test_writes_that_a_full_store_refuses_do_not_put_off_the_kill(rig):
     rig.new_server("--capacity", "4M")
     rig.load()
     rig.swap_on()
-    rig.stored_puppet(900, window=256)
+    rig.stored_driver(900, window=256)
     rig.allow_allocation_reports()
-    rig.allow_log("Killed process .*puppet")
-    puppet, leaf = start_job(rig, "--local 4M", "exec unshare --mount")
+    rig.allow_log("Killed process .*memory_driver")
+    driver, leaf = start_job(rig, "--local 4M", "exec unshare --mount")
     rig.run("echo file_writeback 4096 >/tmp/stat")
-    rig.run(f"nsenter -m -t {puppet.pid} mount --bind /tmp/stat {leaf}/../memory.stat")
-    assert "store is full" in puppet.do("lock 0 750").ask("mark 750 2250 1")
+    rig.run(f"nsenter -m -t {driver.pid} mount --bind /tmp/stat {leaf}/../memory.stat")
+    assert "store is full" in driver.do("lock 0 750").ask("mark 750 2250 1")
 
 
 @pytest.mark.every_kernel(but="debug")
@@ -190,8 +194,8 @@ def test_the_cgroup_goes_with_the_last_process(swapping):
     swapping.run(f"kill {pid}")
     wait_for(lambda: not jobs(swapping), "the cgroup of a straggler")
 
-    puppet = swapping.puppet(f"exec {ALL} --").do("map 1")
-    swapping.run(f"kill -9 {puppet.pid}")
+    driver = swapping.memory_driver(f"exec {ALL} --").do("map 1")
+    swapping.run(f"kill -9 {driver.pid}")
     wait_for(lambda: not jobs(swapping), "the cgroup of a killed job")
 
 
@@ -199,7 +203,7 @@ def test_the_job_stays_below_its_caller(swapping):
     rig = swapping
     path, inside = rig.cgroup("24M")
     rig.run(f"echo 20M >{path}/memory.high")
-    sibling = rig.puppet(inside).do("map 1")
+    sibling = rig.memory_driver(inside).do("map 1")
     script = f"{ALL} --local 100M -- cat /proc/self/cgroup; {ALL} --local 8M -- true"
     job = rig.guest.attempt(f"{inside} sh -c {quote(script)}")
     assert re.fullmatch(rf"0::{path[len(TOP):]}/netmalloc-\w+/job\n", job.check())
@@ -210,14 +214,14 @@ def test_the_job_stays_below_its_caller(swapping):
     first, _ = start_job(rig, "--local auto", inside)
     second, _ = start_job(rig, "", inside.replace(path, f"{path}/netmalloc.callers"))
     assert len(jobs(rig)) == 2
-    first.job.signal(signal.SIGKILL)
+    first.process.signal(signal.SIGKILL)
     wait_for(lambda: len(jobs(rig)) == 1, "the first job to go")
-    second.do("fill 0 10 1").job.signal(signal.SIGKILL)
+    second.do("fill 0 10 1").process.signal(signal.SIGKILL)
     wait_for(lambda: not rig.run(f"find {path}/* -type d; true"), "the cgroups to go")
     assert cgroup_of(rig, sibling.pid) == path
     assert rig.guest.read(f"{path}/memory.high") == f"{20 * MIB}\n"
     assert not rig.guest.read(f"{path}/cgroup.subtree_control").strip()
-    sibling.job.signal(signal.SIGKILL)
+    sibling.process.signal(signal.SIGKILL)
     wait_for(lambda: not rig.guest.read(f"{path}/cgroup.procs"), "the janitors to end")
 
     inner = f"{ALL} --local 4M -- {runtimes.COMMANDS['C']} 8"
@@ -278,8 +282,8 @@ def test_a_small_budget_gets_no_huge_pages(swapping):
 @pytest.mark.every_kernel(but="debug")
 def test_a_slow_link_kills_no_job(swapping):
     swapping.netem("delay 50ms")
-    puppet = swapping.puppet(f"exec {ALL} --local 4M --")
-    puppet.do("map 6000", "fill 0 6000 1", "check 0 2000 1")
+    driver = swapping.memory_driver(f"exec {ALL} --local 4M --")
+    driver.do("map 6000", "fill 0 6000 1", "check 0 2000 1")
 
 
 @pytest.mark.guest(kmemleak=False)

@@ -16,20 +16,20 @@ HEAP, HOT = 7500, 1500
 def test_it_follows_a_hot_set_that_moves_and_grows(rig, everything):
     if everything:
         rig.swap_on("256M")
-    puppet = rig.puppet(f"exec {RUN} {'--all' * everything} --local auto:20 --")
-    puppet.do(f"{'map' if everything else 'alloc'} {HEAP}", f"fill 0 {HEAP} 1")
+    driver = rig.memory_driver(f"exec {RUN} {'--all' * everything} --local auto:20 --")
+    driver.do(f"{'map' if everything else 'alloc'} {HEAP}", f"fill 0 {HEAP} 1")
 
     def local():
         if everything:
             return int(rig.run("cat /sys/fs/cgroup/netmalloc-*/memory.high")) / 4096
-        return puppet.counters()["window"]
+        return driver.counters()["window"]
 
     for first, pages in (0, HOT), (2 * HOT, 3 * HOT), (0, HOT):
-        puppet.do(f"roam {first} {pages} 1")
+        driver.do(f"roam {first} {pages} 1")
         wait_for(lambda: 0.8 * pages < local() < 1.5 * pages, "the right size", 120)
-    puppet.do(f"check 0 {HEAP} 1")
-    puppet.job.write("")
-    puppet.job.check()
+    driver.do(f"check 0 {HEAP} 1")
+    driver.process.write("")
+    driver.process.check()
 
 
 @pytest.mark.parametrize("text", ["auto:0", "auto:100", "auto:", "auto:5,5", "autos"])

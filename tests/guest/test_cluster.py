@@ -29,17 +29,17 @@ def cluster(rig):
 
 def paging_through(rig, event):
     """Have it rewrite and check all its pages before, during and after."""
-    puppet = rig.stored_puppet(PAGES, window=256)
+    driver = rig.stored_driver(PAGES, window=256)
     lines = [
         f"{verb} 0 {PAGES} {seed}" for seed in (2, 3) for verb in ("fill", "check")
     ]
     written = rig.counter("pages_out")
     for line in lines:
-        puppet.tell(line)
+        driver.tell(line)
     wait_for(lambda: rig.counter("pages_out") > written + 300, "it to be busy")
     event()
-    assert [puppet.answer() for _ in lines] == ["ok"] * 4
-    puppet.do(f"check 0 {PAGES} 3", f"fill 0 {PAGES} 4", f"check 0 {PAGES} 4", "free")
+    assert [driver.answer() for _ in lines] == ["ok"] * 4
+    driver.do(f"check 0 {PAGES} 3", f"fill 0 {PAGES} 4", f"check 0 {PAGES} 4", "free")
 
 
 def test_a_primary_is_killed(rig, cluster):
@@ -96,4 +96,4 @@ def test_the_module_moves_only_to_the_same_store(rig, cluster):
 def test_more_than_one_shard_may_hold(rig, cluster):
     rig.load(server=front_end(rig, cluster).address)
     pages = 26 << 8
-    rig.stored_puppet(pages, window=512).do(f"check 0 {pages} 1")
+    rig.stored_driver(pages, window=512).do(f"check 0 {pages} 1")

@@ -106,10 +106,10 @@ def test_load_doctor_and_unload(rig):
     rig.main_server.process.send_signal(signal.SIGCONT)
     assert re.search(r"PROBLEM +server .*no answer", job.out)
 
-    puppet = rig.puppet().do("alloc 1")
-    assert puppet.counters()["window"] == 9
+    driver = rig.memory_driver().do("alloc 1")
+    assert driver.counters()["window"] == 9
     assert "in use" in netmalloc(rig, "unload").err
-    puppet.do("free")
+    driver.do("free")
     netmalloc(rig, "unload").check()
     assert "not loaded" in netmalloc(rig, "unload").err
 
@@ -141,16 +141,16 @@ def test_a_lack_of_protection_keys_or_pressure_figures_is_named(rig):
 
 def test_stat(rig):
     odd = rig.guest.share / 'é"\\\n\udcff'
-    odd.write_bytes((PROGRAMS / "puppet").read_bytes())
+    odd.write_bytes((PROGRAMS / "memory_driver").read_bytes())
     odd.chmod(0o755)
-    puppet = rig.puppet(f"exec {quote(odd)} #")
-    puppet.do("alloc 64", "fill 0 64 1", "check 0 64 1", "evict 0 64")
+    driver = rig.memory_driver(f"exec {quote(odd)} #")
+    driver.do("alloc 64", "fill 0 64 1", "check 0 64 1", "evict 0 64")
 
     def as_json(*options, prefix=""):
         text = netmalloc(rig, "stat", "--json", *options, prefix=prefix).check()
         return json.loads(text.encode("latin-1"))
 
-    machine, process = as_json(), as_json("--pid", puppet.pid)
+    machine, process = as_json(), as_json("--pid", driver.pid)
     assert (machine["state"], machine["stored"], machine["errors_full"]) == (
         "up",
         64,
@@ -158,13 +158,13 @@ def test_stat(rig):
     )
     assert (process["name"], process["stored"]) == ('é"\\\n\ufffd', 64)
     assert 0 < process["wait_p50_us"] <= process["wait_p99_us"]
-    assert [each["pid"] for each in machine["by_process"]] == [puppet.pid]
+    assert [each["pid"] for each in machine["by_process"]] == [driver.pid]
     assert as_json(prefix=AS_NOBODY)["by_process"] == []
-    assert "not yours" in netmalloc(rig, "stat", "-p", puppet.pid, prefix=AS_NOBODY).err
+    assert "not yours" in netmalloc(rig, "stat", "-p", driver.pid, prefix=AS_NOBODY).err
 
     table = netmalloc(rig, "stat").check()
     assert "0K local, 256K stored" in table and re.search(
-        rf"\n +{puppet.pid} +8K", table
+        rf"\n +{driver.pid} +8K", table
     )
     lines = netmalloc(rig, "stat", "0.1", "3").check().splitlines()
     assert [line.split()[1] for line in lines] == ["stored", "256K", "256K", "256K"]
@@ -174,9 +174,9 @@ def test_tracepoints(rig):
     proxy = rig.new_proxy()
     rig.load(server=proxy.address)
     rig.run("cd /sys/kernel/tracing; echo >trace; echo 1 >events/netmalloc/enable")
-    puppet = rig.stored_puppet(1)
+    driver = rig.stored_driver(1)
     proxy.cut()
-    address = puppet.do("check 0 1 1").ask("address")
+    address = driver.do("check 0 1 1").ask("address")
     wait_for(lambda: rig.counter("reconnects") == 5, "the channels")
     trace = rig.guest.read("/sys/kernel/tracing/trace")
     assert f"netmalloc_fault: address={address} wait_ns=0 flags=0x1" in trace

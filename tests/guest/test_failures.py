@@ -22,9 +22,9 @@ def through_proxy(rig, **parameters):
     return proxy
 
 
-def begin_waiting(rig, puppet, line):
+def begin_waiting(rig, driver, line):
     before = rig.counter("bytes_sent")
-    puppet.tell(line)
+    driver.tell(line)
     wait_for(lambda: rig.counter("bytes_sent") > before, "the request")
 
 
@@ -38,41 +38,41 @@ def test_connections_cut_at_any_byte(rig, window, most_bytes):
     proxy.cut_within = most_bytes
     proxy.cut()
     pages = 40 if window == 2 else 900
-    puppet = rig.puppet().do(f"window {window}", f"alloc {pages}")
+    driver = rig.memory_driver().do(f"window {window}", f"alloc {pages}")
     for seed in 1, 2, 3:
-        puppet.do(f"fill 0 {pages} {seed}", f"check 0 {pages} {seed}")
+        driver.do(f"fill 0 {pages} {seed}", f"check 0 {pages} {seed}")
     assert proxy.cuts > 10
     proxy.cut_within = None
 
 
 def test_a_lossy_link(rig):
     rig.netem("delay 2ms 2ms loss 2% duplicate 2% reorder 10%")
-    rig.stored_puppet(600, window=256).do("check 0 600 1")
+    rig.stored_driver(600, window=256).do("check 0 600 1")
 
 
 @pytest.mark.parametrize("timeout,outage", [(30, 2), (0, 4)])
 def test_an_outage_within_the_timeout_only_stalls(rig, timeout, outage):
     proxy = through_proxy(rig, timeout=timeout)
-    puppet = rig.stored_puppet(20)
+    driver = rig.stored_driver(20)
     proxy.refusing = True
     proxy.cut()
-    puppet.tell("fill 0 20 2")
-    assert puppet.answer(outage) is None and state(rig) == "reconnecting"
+    driver.tell("fill 0 20 2")
+    assert driver.answer(outage) is None and state(rig) == "reconnecting"
     proxy.refusing = False
-    assert puppet.answer() == "ok"
-    puppet.do("check 0 20 2")
+    assert driver.answer() == "ok"
+    driver.do("check 0 20 2")
 
 
 def test_a_page_is_kept_until_its_write_is_acknowledged(rig):
     proxy = through_proxy(rig)
-    puppet = rig.puppet().do("window 64", "alloc 8", "fill 0 8 1")
+    driver = rig.memory_driver().do("window 64", "alloc 8", "fill 0 8 1")
     proxy.tamper["up"] = lambda data: b""
-    begin_waiting(rig, puppet, "evict 0 8")
-    assert puppet.answer(0.5) is None and puppet.counters()["stored"] == 0
+    begin_waiting(rig, driver, "evict 0 8")
+    assert driver.answer(0.5) is None and driver.counters()["stored"] == 0
     proxy.tamper.clear()
     proxy.cut()
-    assert puppet.answer() == "ok"
-    puppet.do("check 0 8 1")
+    assert driver.answer() == "ok"
+    driver.do("check 0 8 1")
 
 
 def test_replayed_writes_and_replies_change_nothing(rig):
@@ -80,21 +80,21 @@ def test_replayed_writes_and_replies_change_nothing(rig):
     proxy.record()
     rig.load(server=proxy.address)
     hello = bytes(proxy.seen["up"][:48])
-    puppet = rig.puppet().do("alloc 1", "fill 0 1 1")
+    driver = rig.memory_driver().do("alloc 1", "fill 0 1 1")
     proxy.record()
-    puppet.do("evict 0 1")
+    driver.do("evict 0 1")
     old_write = bytes(proxy.seen["up"])
     proxy.record()
-    puppet.do("check 0 1 1")
+    driver.do("check 0 1 1")
     old_reply = bytes(proxy.seen["down"])
-    puppet.do("fill 0 1 2", "evict 0 1")
+    driver.do("fill 0 1 2", "evict 0 1")
 
     late = Client(rig.server, name=hello[16:32], channel=9)
     late.sock.sendall(old_write)
     assert late.receive() == (0, [])
     late.close()
     proxy.tamper["down"] = lambda data: proxy.tamper.clear() or old_reply + data
-    puppet.do("check 0 1 2")
+    driver.do("check 0 1 2")
     assert rig.counter("errors_protocol") == 1 and not rig.counter("errors_checksum")
 
 
@@ -102,53 +102,53 @@ def test_replayed_writes_and_replies_change_nothing(rig):
 @pytest.mark.every_kernel
 def test_a_server_away_for_too_long(rig, how):
     proxy = through_proxy(rig, timeout=2)
-    puppet = rig.stored_puppet(20, window=8).do("check 19 1 1")
+    driver = rig.stored_driver(20, window=8).do("check 19 1 1")
     if how == "gone":
         proxy.refusing = True
         proxy.cut()
     else:
         proxy.flowing.clear()
-    assert puppet.ask("check 0 1 1") == "SIGBUS"
-    assert len(rig.logged("puppet.*bus error.*within the time-out")) == 1
+    assert driver.ask("check 0 1 1") == "SIGBUS"
+    assert len(rig.logged("memory_driver.*bus error.*within the time-out")) == 1
     assert rig.logged("no answer for 2 s") and state(rig) == "down"
-    assert puppet.ask("write 1") == "EFAULT"
-    assert puppet.ask("evict 19 1") == "EIO"
-    puppet.do("check 19 1 1")
-    rig.puppet().do("alloc 30", "fill 0 30 1", "check 0 30 1")
+    assert driver.ask("write 1") == "EFAULT"
+    assert driver.ask("evict 19 1") == "EIO"
+    driver.do("check 19 1 1")
+    rig.memory_driver().do("alloc 30", "fill 0 30 1", "check 0 30 1")
 
     proxy.refusing = False
     proxy.flowing.set()
     wait_for(lambda: state(rig) == "up", "the link")
-    puppet.do("check 0 20 1")
+    driver.do("check 0 20 1")
 
 
 @pytest.mark.parametrize("protocol", [1, 2])
 def test_a_server_restarted_empty(rig, protocol):
     old = rig.new_server()
     rig.load(protocol=protocol)
-    puppet = rig.stored_puppet(20, window=8).do("check 19 1 1")
+    driver = rig.stored_driver(20, window=8).do("check 19 1 1")
     old.stop()
     rig.new_server(port=old.port)
-    assert puppet.ask("check 0 1 1") == "SIGBUS"
+    assert driver.ask("check 0 1 1") == "SIGBUS"
     assert len(rig.logged("bus error.*(no longer has the page|wrong page)")) == 1
     assert len(rig.logged("no longer has our pages")) == 1
     wait_for(lambda: state(rig) == "up", "the link")
     # It was clean, but now ours is the only copy.
-    puppet.do("evict 19 1", "check 19 1 1")
-    rig.stored_puppet(20).do("check 0 20 1")
+    driver.do("evict 19 1", "check 19 1 1")
+    rig.stored_driver(20).do("check 0 20 1")
 
 
 def test_a_server_with_a_file_is_restarted_under_programs(rig, tmp_path):
     options = "--capacity", "64M", "--store", f"file:{tmp_path}/pages"
     old = rig.new_server(*options)
     rig.load()
-    puppet = rig.stored_puppet(2000, window=256)
-    begin_waiting(rig, puppet, "fill 0 2000 2")
+    driver = rig.stored_driver(2000, window=256)
+    begin_waiting(rig, driver, "fill 0 2000 2")
     old.stop()
-    puppet.tell("check 0 2000 2")
+    driver.tell("check 0 2000 2")
     wait_for(lambda: state(rig) == "reconnecting", "the outage")
     rig.new_server(*options, port=old.port)
-    assert [puppet.answer(), puppet.answer()] == ["ok", "ok"]
+    assert [driver.answer(), driver.answer()] == ["ok", "ok"]
     assert rig.counter("reconnects") and not rig.counter("failed_faults")
 
 
@@ -156,26 +156,26 @@ def test_a_server_with_a_file_is_restarted_under_programs(rig, tmp_path):
 def test_a_stalled_server_leaves_the_program_manageable(rig):
     proxy = through_proxy(rig, timeout=LONG_TIMEOUT)
     path, inside = rig.cgroup()
-    puppet = rig.stored_puppet(4, prefix=inside).do("alarms")
-    victims = [rig.stored_puppet(4) for _ in range(2)]
+    driver = rig.stored_driver(4, prefix=inside).do("alarms")
+    victims = [rig.stored_driver(4) for _ in range(2)]
     proxy.flowing.clear()
-    begin_waiting(rig, puppet, "check 0 4 1")
+    begin_waiting(rig, driver, "check 0 4 1")
     for victim, line in zip(victims, ["check 0 4 1", "write 0"]):
         begin_waiting(rig, victim, line)
-        assert "puppet" in rig.run(
+        assert "memory_driver" in rig.run(
             f"ps -f -p {victim.pid}; cat /proc/{victim.pid}/smaps"
         )
-        victim.job.signal(signal.SIGKILL)
-        assert victim.job.wait(30).status == -9
+        victim.process.signal(signal.SIGKILL)
+        assert victim.process.wait(30).status == -9
 
     rig.run(f"echo 1 >{path}/cgroup.freeze")
     wait_for(lambda: "frozen 1" in rig.guest.read(f"{path}/cgroup.events"), "a freeze")
     rig.run(f"echo 0 >{path}/cgroup.freeze")
-    puppet.job.signal(signal.SIGSTOP)
-    wait_for(lambda: ") T " in rig.guest.read(f"/proc/{puppet.pid}/stat"), "a stop")
-    puppet.job.signal(signal.SIGCONT)
+    driver.process.signal(signal.SIGSTOP)
+    wait_for(lambda: ") T " in rig.guest.read(f"/proc/{driver.pid}/stat"), "a stop")
+    driver.process.signal(signal.SIGCONT)
     proxy.flowing.set()
-    assert puppet.answer() == "ok"
+    assert driver.answer() == "ok"
 
 
 def flip(data):
@@ -186,21 +186,21 @@ def flip(data):
 @pytest.mark.every_kernel
 def test_damaged_stale_and_wrong_pages_are_caught(rig, protocol, encrypt):
     proxy = through_proxy(rig, protocol=protocol, encrypt=encrypt)
-    puppet = rig.stored_puppet(2)
+    driver = rig.stored_driver(2)
     proxy.record()
-    puppet.do("check 0 1 1")
+    driver.do("check 0 1 1")
     old = bytes(proxy.seen["down"][-PAGE:])
-    puppet.do("fill 0 1 2", "evict 0 2")
+    driver.do("fill 0 1 2", "evict 0 2")
 
     def substitute(data):
         return data[:-PAGE] + old[-min(len(data), PAGE) :] if len(data) > 200 else data
 
     for tamper, line in (flip, "0 1 2"), (substitute, "0 1 2"), (substitute, "1 1 1"):
         proxy.tamper["down"] = tamper
-        assert puppet.ask(f"check {line}") == "SIGBUS"
+        assert driver.ask(f"check {line}") == "SIGBUS"
     assert rig.logged("bad checksum") and rig.counter("errors_checksum") == 9
     proxy.tamper["down"] = lambda data: proxy.tamper.clear() or flip(data)
-    puppet.do("check 0 1 2", "check 1 1 1")
+    driver.do("check 0 1 2", "check 1 1 1")
 
 
 @pytest.mark.every_kernel
@@ -209,33 +209,33 @@ def test_a_full_store(rig):
     rig.load()
     other = Client(rig.server)
     other.put(1, {i * PAGE: page(i) for i in range(150)})
-    puppet = rig.puppet().do("window 16")
-    assert puppet.ask("alloc 201") == "ENOMEM"
-    puppet.do("alloc 150", "fill 0 150 1", "check 0 150 1")
+    driver = rig.memory_driver().do("window 16")
+    assert driver.ask("alloc 201") == "ENOMEM"
+    driver.do("alloc 150", "fill 0 150 1", "check 0 150 1")
     wait_for(lambda: rig.held() == 200, "the store to fill")
-    assert puppet.counters()["resident"] >= 100
-    assert puppet.ask("alloc 1") == "ENOMEM" and rig.logged("the store is full")
+    assert driver.counters()["resident"] >= 100
+    assert driver.ask("alloc 1") == "ENOMEM" and rig.logged("the store is full")
     assert other.get(1, 0, 149 * PAGE) == [page(0), page(149)]
 
     other.remove(1, 0, 150)
-    wait_for(lambda: puppet.counters()["resident"] <= 16, "paging to resume")
-    puppet.do("check 0 150 1")
-    wait_for(lambda: puppet.ask("alloc 1") == "ok", "allocation to resume")
+    wait_for(lambda: driver.counters()["resident"] <= 16, "paging to resume")
+    driver.do("check 0 150 1")
+    wait_for(lambda: driver.ask("alloc 1") == "ok", "allocation to resume")
 
 
 @pytest.mark.guest(fresh=True)
 def test_a_machine_that_is_suspended_or_gone_loses_its_stored_pages(rig):
     rig.new_server("--grace", "1", "--idle", "3")
     rig.load()
-    puppet = rig.stored_puppet(20, window=8).do("check 19 1 1")
+    driver = rig.stored_driver(20, window=8).do("check 19 1 1")
     with rig.guest.suspended():
         wait_for(lambda: rig.held() == 0, "the grace period")
-    assert puppet.ask("check 0 1 1") == "SIGBUS" and rig.logged("bus error")
+    assert driver.ask("check 0 1 1") == "SIGBUS" and rig.logged("bus error")
     assert rig.logged("we were away for too long")
-    puppet.do("check 19 1 1")
+    driver.do("check 19 1 1")
 
-    puppet.do("free")
-    rig.stored_puppet(50)
+    driver.do("free")
+    rig.stored_driver(50)
     assert rig.held() == 50
     rig.check_log()
     rig.pull_the_plug()
@@ -245,38 +245,38 @@ def test_a_machine_that_is_suspended_or_gone_loses_its_stored_pages(rig):
 @pytest.mark.every_kernel
 def test_a_waiting_fault_keeps_the_module_loaded(rig):
     proxy = through_proxy(rig, timeout=0)
-    puppet = rig.stored_puppet(1)
+    driver = rig.stored_driver(1)
     proxy.flowing.clear()
-    begin_waiting(rig, puppet, "touch 0")
-    assert puppet.answer() == "ok" and puppet.ask("free") == "ok"
+    begin_waiting(rig, driver, "touch 0")
+    assert driver.answer() == "ok" and driver.ask("free") == "ok"
     assert "in use" in rig.guest.attempt("rmmod netmalloc").err
     proxy.flowing.set()
-    puppet.job.wait()
+    driver.process.wait()
 
 
 @pytest.mark.every_kernel(but="debug")
 def test_a_cgroup_limit_below_the_window_means_paging(rig):
     path, inside = rig.cgroup("12M")
-    puppet = rig.puppet(inside).do("window 1000000", "alloc 8192")
-    puppet.do("fill 0 8192 1", "check 0 8192 1")
+    driver = rig.memory_driver(inside).do("window 1000000", "alloc 8192")
+    driver.do("fill 0 8192 1", "check 0 8192 1")
     assert "oom_kill 0" in rig.guest.read(f"{path}/memory.events")
 
-    # Now the pressure comes from a neighbour, while the puppet is idle.
+    # Now the pressure comes from a neighbour, while the driver is idle.
     rig.run(f"{inside} dd if=/dev/zero of=/dev/null bs=8M count=1")
-    assert puppet.counters()["resident"] < 1024
-    puppet.do("check 8000 192 1")
+    assert driver.counters()["resident"] < 1024
+    driver.do("check 8000 192 1")
 
 
 @pytest.mark.guest(megabytes=320)
 def test_a_memory_hog_and_a_slow_link(rig):
-    puppet = rig.puppet().do("window 1000000", "alloc 30000", "mark 0 30000 1")
+    driver = rig.memory_driver().do("window 1000000", "alloc 30000", "mark 0 30000 1")
     rig.netem("delay 50ms")
     free = rig.number("/proc/meminfo", "MemAvailable")
     hog = rig.guest.start(f"dd if=/dev/zero of=/dev/null bs={free + 40000}K count=3")
-    puppet.do("peek 0 2000 1")
+    driver.do("peek 0 2000 1")
     hog.check()
-    assert puppet.counters()["shrunk"] > 5000
-    puppet.do("peek 0 6000 1")
+    assert driver.counters()["shrunk"] > 5000
+    driver.do("peek 0 6000 1")
     # The network driver may find no buffer in an interrupt; it tries again later.
     rig.allow_allocation_reports()
     assert not rig.logged("oom-killer|allocation failure(?!.*GFP_ATOMIC)")
@@ -310,17 +310,17 @@ def test_both_ends_prove_the_key(rig):
     assert refused("did not prove the key", server=impostor.address, key_file=plain)
     for path in plain, key_file(rig, "windows", KEY + b"\r\n"):
         rig.load(key_file=path)
-        rig.stored_puppet(4).do("check 0 4 1", "free")
+        rig.stored_driver(4).do("check 0 4 1", "free")
 
 
 @pytest.mark.parametrize("encrypt", [0, 1])
 def test_encryption_hides_the_pages(rig, encrypt):
     proxy = through_proxy(rig, encrypt=encrypt)
     proxy.record()
-    rig.puppet().do("alloc 9", "text 0 9", "evict 0 9", "write 3")
+    rig.memory_driver().do("alloc 9", "text 0 9", "evict 0 9", "write 3")
     for wire in proxy.seen.values():
         assert len(wire) > PAGE and (b"plain text" in wire) == (not encrypt)
-    rig.stored_puppet(300, window=64).do("fork 0 300 1", "check 0 300 1")
+    rig.stored_driver(300, window=64).do("fork 0 300 1", "check 0 300 1")
 
 
 @pytest.mark.every_kernel
@@ -328,17 +328,17 @@ def test_locked_memory_never_crosses_the_wire(rig):
     proxy = through_proxy(rig)
     proxy.record()
     path, inside = rig.cgroup()
-    puppet = rig.puppet(f"{inside} {quote(NETMALLOC)} run --local 64K --")
-    puppet.do("alloc 200", "lock 0 100", "text 0 100", "fill 100 100 1")
-    puppet.do("evict 0 200", "child-evicts 0 200")
+    driver = rig.memory_driver(f"{inside} {quote(NETMALLOC)} run --local 64K --")
+    driver.do("alloc 200", "lock 0 100", "text 0 100", "fill 100 100 1")
+    driver.do("evict 0 200", "child-evicts 0 200")
     rig.guest.attempt(f"echo 1G >{path}/memory.reclaim")
     assert len(proxy.seen["up"]) > 100 * PAGE and b"plain text" not in proxy.seen["up"]
 
 
 @pytest.mark.every_kernel
 def test_new_memory_never_shows_old_contents(rig):
-    first = rig.stored_puppet(200, window=64, prefix="exec setarch -R")
-    second = rig.puppet("exec setarch -R").do("window 64", "alloc 200")
+    first = rig.stored_driver(200, window=64, prefix="exec setarch -R")
+    second = rig.memory_driver("exec setarch -R").do("window 64", "alloc 200")
     assert first.ask("address") == second.ask("address")
     first.do("check 0 200 1")
     second.do("check 0 200 0", "fill 0 200 2", "free", "alloc 200", "check 0 200 0")
@@ -374,18 +374,22 @@ def test_stress_with_cuts_and_stalls(rig, request):
     proxy.cut()
 
     def one_round(number):
-        job, limit = stress(rig, request, 1 + 10 * number)
+        process, limit = stress(rig, request, 1 + 10 * number)
         deadline = time.monotonic() + time_limit(limit)
-        while not job.until(lambda: job.status is not None, 1 + proxy.random.random()):
+        while not process.until(
+            lambda: process.status is not None, 1 + proxy.random.random()
+        ):
             assert time.monotonic() < deadline
             proxy.flowing.clear()
             time.sleep(proxy.random.random() / 5)
             if proxy.random.random() < 0.3:
                 proxy.cut()
             proxy.flowing.set()
-        print(job.check().strip(), f"{rig.counter('reconnects')} reconnects", sep=", ")
+        print(
+            process.check().strip(), f"{rig.counter('reconnects')} reconnects", sep=", "
+        )
         proxy.cut_within = max(proxy.cut_within // 2, 500_000)
-        return job.out
+        return process.out
 
     until_stress_has_paged(rig, one_round, lambda: proxy.cuts)
     proxy.cut_within = None
@@ -398,8 +402,8 @@ def test_stress_on_other_settings(rig, request, parameters):
     rig.load(**parameters)
 
     def one_round(number):
-        job, limit = stress(rig, request, 2 + 10 * number)
-        return job.check(limit)
+        process, limit = stress(rig, request, 2 + 10 * number)
+        return process.check(limit)
 
     until_stress_has_paged(rig, one_round)
 
@@ -410,19 +414,19 @@ def test_stress_on_other_settings(rig, request, parameters):
 def test_allocation_failures(rig, request, server):
     rig.load(**({"server": "local"} if server == "local" else {}))
     rig.inject_failures(percent=3)
-    job, limit = stress(rig, request, 3, "starved")
+    process, limit = stress(rig, request, 3, "starved")
     rig.allow_log("no memory for a snapshot|VM_FAULT_OOM leaked")
-    refused = re.search(r"(\d+) calls refused", job.check(limit))
+    refused = re.search(r"(\d+) calls refused", process.check(limit))
     assert int(refused[1]) > 0
 
 
 @pytest.mark.guest(needs="FAILSLAB")
 @pytest.mark.every_kernel
 def test_a_dying_thread_gives_up_when_it_gets_no_memory(rig):
-    puppet = rig.puppet().do("alloc 1")
+    driver = rig.memory_driver().do("alloc 1")
     rig.inject_failures(percent=100)
-    puppet.tell("starve")
-    assert puppet.answer() == "ok"
+    driver.tell("starve")
+    assert driver.answer() == "ok"
 
 
 @pytest.mark.guest(needs="FAILSLAB")
@@ -436,4 +440,4 @@ def test_allocation_failures_while_loading(rig):
     assert int(failed) > 4
     assert not rig.logged(f"^(?!{VMALLOC_SPLIT}).*(BUG|WARNING|leak)")
     rig.load()
-    rig.stored_puppet(4).do("check 0 4 1")
+    rig.stored_driver(4).do("check 0 4 1")

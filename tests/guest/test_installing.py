@@ -54,15 +54,17 @@ def run_dkms(rig, command, guest_headers, headers):
         return rig.run(command, 900)
     share = rig.guest.share
     (share / "make").write_text(MAKE_ON_THE_HOST.format(share=quote(share)))
-    job = rig.guest.start(f"install {quote(share)}/make /usr/local/bin; {command}")
-    wait_for(lambda: (share / "asked").exists() or job.status is not None, "make", 900)
-    if job.status is None:
+    process = rig.guest.start(f"install {quote(share)}/make /usr/local/bin; {command}")
+    wait_for(
+        lambda: (share / "asked").exists() or process.status is not None, "make", 900
+    )
+    if process.status is None:
         text = (share / "arguments").read_text()
         text = text.replace(text.splitlines()[0], str(share / "tree"))
         tree, *arguments = text.replace(guest_headers, str(headers)).splitlines()
         run("make", *arguments, cwd=tree)
         (share / "answered").touch()
-    return job.check(900)
+    return process.check(900)
 
 
 @pytest.fixture(scope="module")

@@ -16,10 +16,10 @@ RAW_CALLS = quote(PROGRAMS / "raw_calls")
 
 
 def pages_through(rig):
-    puppet = rig.stored_puppet(300, window=64)
-    puppet.do("check 0 300 1", "fill 100 200 2", "evict 0 300", "check 100 200 2")
-    assert puppet.counters()["pages_in"] >= 500
-    return puppet
+    driver = rig.stored_driver(300, window=64)
+    driver.do("check 0 300 1", "fill 100 200 2", "evict 0 300", "check 100 200 2")
+    assert driver.counters()["pages_in"] >= 500
+    return driver
 
 
 @pytest.mark.every_kernel
@@ -134,7 +134,7 @@ def test_a_wrong_server_fails_the_load(rig, protocol, reply, cause):
     [(32, 4, "another version"), (80, 0, "it refused the greeting")],
     ids=["challenge", "welcome"],
 )
-def test_a_wrong_greeting_fails_the_load(rig, size, offset, cause):
+def test_a_wrong_handshake_fails_the_load(rig, size, offset, cause):
     def change(data):
         return data[:offset] + b"c" + data[offset + 1 :] if len(data) == size else data
 
@@ -164,11 +164,11 @@ def test_three_connections_are_enough_to_load(rig):
 
 @pytest.mark.every_kernel
 def test_rmmod_waits_for_the_memory(rig):
-    puppet = rig.stored_puppet(10)
+    driver = rig.stored_driver(10)
     assert "in use" in rig.guest.attempt("rmmod netmalloc").err
-    puppet.do("check 0 10 1", "free")
+    driver.do("check 0 10 1", "free")
     rig.unload()
-    assert puppet.ask("alloc 1") == "ENOSYS"
+    assert driver.ask("alloc 1") == "ENOSYS"
     assert rig.held() == 0
 
 
@@ -185,16 +185,16 @@ def test_the_example_backend(rig):
     copy = rig.guest.share / backend.name
     copy.write_bytes(backend.read_bytes())
     rig.load(server="@ramstore")
-    assert rig.puppet().ask("alloc 1") == "ENOMEM"
+    assert rig.memory_driver().ask("alloc 1") == "ENOMEM"
     assert rig.logged("backend is not registered")
 
     rig.run(quote("insmod", copy))
-    puppet = pages_through(rig)
+    driver = pages_through(rig)
     assert "in use" in rig.guest.attempt("rmmod ramstore").err
-    puppet.do("free")
+    driver.do("free")
     wait_for(lambda: not rig.counter("store_pages"), "the removals")
     rig.run("rmmod ramstore")
-    assert puppet.ask("alloc 1") == "ENOMEM"
+    assert driver.ask("alloc 1") == "ENOMEM"
 
 
 @pytest.mark.every_kernel(but="debug")
@@ -202,13 +202,13 @@ def test_the_local_backend_compresses_and_charges_the_owner(rig):
     rig.load(server="local")
     pages_through(rig)
     path, inside = rig.cgroup()
-    puppet = rig.puppet(inside).do("window 64", "alloc 4096")
+    driver = rig.memory_driver(inside).do("window 64", "alloc 4096")
 
     def charged_after(step):
-        puppet.do(step, "evict 0 4096")
+        driver.do(step, "evict 0 4096")
         return int(rig.guest.read(f"{path}/memory.current")) >> 20
 
     assert charged_after("text 0 4096") < 6
     assert charged_after("fill 0 4096 3") >= 16
-    puppet.do("check 0 4096 3")
+    driver.do("check 0 4096 3")
     assert rig.counter("bytes_sent") == 0

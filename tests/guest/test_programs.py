@@ -46,9 +46,9 @@ def text(rig):
     return path
 
 
-def most_held_during(rig, job):
+def most_held_during(rig, process):
     most = 0
-    while not job.until(lambda: job.status is not None, 0.05):
+    while not process.until(lambda: process.status is not None, 0.05):
         most = max(most, rig.held())
     return most
 
@@ -70,10 +70,10 @@ def test_same_output_in_a_quarter_of_the_heap(rig, text, kibibytes, command):
     command = [str(text) if word == "{}" else word for word in command]
     expected = subprocess.check_output(command, env={"LC_ALL": "C"})
     far = quote(NETMALLOC, "run", "--local", f"{kibibytes}K", "--", *command)
-    job = rig.guest.start(f"{far} >/tmp/output && md5sum </tmp/output")
-    held = most_held_during(rig, job)
-    assert job.check().split()[0] == hashlib.md5(expected).hexdigest()
-    assert job.err == ""
+    process = rig.guest.start(f"{far} >/tmp/output && md5sum </tmp/output")
+    held = most_held_during(rig, process)
+    assert process.check().split()[0] == hashlib.md5(expected).hexdigest()
+    assert process.err == ""
     assert held * 4 >= 3 * kibibytes
 
 
@@ -88,9 +88,9 @@ def test_redis_takes_writes_during_a_bgsave(rig):
         ).out.strip()
 
     def start(prefix):
-        job = rig.guest.start(f"exec {prefix} redis-server {options}")
+        process = rig.guest.start(f"exec {prefix} redis-server {options}")
         wait_for(lambda: cli("ping") == "PONG", "redis", 120)
-        return job
+        return process
 
     server = start(quote(NETMALLOC, "run", "--local", "1M", "--"))
     cli("debug populate 800 key 6000")
@@ -132,9 +132,9 @@ def test_a_heap_of_twice_the_machines_memory(rig):
         "blocks = [bytearray(b'%15d ' % i * 65536) for i in range(640)]\n"
         "print(all(b == b'%15d ' % i * 65536 for i, b in enumerate(blocks)))"
     )
-    job = rig.guest.start(quote(NETMALLOC, "run", "python3", "-ISc", script))
-    assert most_held_during(rig, job) * 4096 > 320 << 20
-    assert job.check() == "True\n"
+    process = rig.guest.start(quote(NETMALLOC, "run", "python3", "-ISc", script))
+    assert most_held_during(rig, process) * 4096 > 320 << 20
+    assert process.check() == "True\n"
 
 
 @pytest.mark.every_kernel(but="debug")

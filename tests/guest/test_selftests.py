@@ -53,5 +53,5 @@ def test_selftest(rig, program, case, window):
     command = [BUILD / "tests/selftests" / program, "-t", case]
     if program.startswith("heap"):
         command = [NETMALLOC, "run", "--local", f"{4 * window}K", "--", *command]
-    job = rig.guest.attempt(quote(*command))
-    check(job.status, job.out + job.err)
+    process = rig.guest.attempt(quote(*command))
+    check(process.status, process.out + process.err)

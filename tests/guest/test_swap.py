@@ -38,13 +38,13 @@ def through_proxy(rig, **parameters):
 def swapped(rig, pages, limit="max"):
     """Only its data is swapped, so that it lives through the loss of the store."""
     path, inside = rig.cgroup(limit)
-    puppet = rig.puppet(inside).do("pin", f"map {pages}", f"fill 0 {pages} 1")
-    puppet.cgroup = path
-    return puppet.swap_out(0, pages)
+    driver = rig.memory_driver(inside).do("pin", f"map {pages}", f"fill 0 {pages} 1")
+    driver.cgroup = path
+    return driver.swap_out(0, pages)
 
 
 def job(rig, budget="8M"):
-    return rig.puppet(f"exec {quote(NETMALLOC)} run --all --local {budget} --")
+    return rig.memory_driver(f"exec {quote(NETMALLOC)} run --all --local {budget} --")
 
 
 def refusal(rig, command):
@@ -89,7 +89,7 @@ def test_on_and_off(rig):
     assert "swap off" in refusal(rig, quote(NETMALLOC, "unload"))
     assert "in use" in refusal(rig, "rmmod netmalloc")
 
-    puppet = swapped(rig, 4000)
+    driver = swapped(rig, 4000)
     stat = json.loads(rig.run(quote(NETMALLOC, "stat", "--json")))
     assert stat["swap_size"] == 16384 and 4000 <= stat["swap_stored"] < 4100
     assert rig.held() == stat["swap_stored"]
@@ -100,7 +100,7 @@ def test_on_and_off(rig):
     assert off.status == 0 and -0.1 < total - stat["swap_stored"] / 256 < 1
     assert 4000 / 64 < rig.counter("reads") < 4000 / 8
     wait_for(lambda: not rig.held(), "an empty store")
-    puppet.do("check 0 4000 1")
+    driver.do("check 0 4000 1")
     rig.swap_on("8 MB")
     assert rig.counter("swap_size") == 2048
 
@@ -138,11 +138,11 @@ def test_huge_pages_are_written_whole(rig):
 
     rig.swap_on("64M")
     before = written_whole()
-    puppet = rig.puppet(rig.cgroup()[1]).do("pin", "map 2048")
-    puppet.do(f"advise 0 2048 {MADV_HUGEPAGE}", "fill 0 2048 1").swap_out(0, 2048)
+    driver = rig.memory_driver(rig.cgroup()[1]).do("pin", "map 2048")
+    driver.do(f"advise 0 2048 {MADV_HUGEPAGE}", "fill 0 2048 1").swap_out(0, 2048)
     assert 1 <= written_whole() - before <= 4
     assert 2048 <= rig.counter("swap_stored") < 2148
-    puppet.do("check 0 2048 1")
+    driver.do("check 0 2048 1")
 
 
 @pytest.mark.every_kernel
@@ -156,11 +156,11 @@ def test_hibernation_is_refused(rig):
 @pytest.mark.every_kernel
 def test_freed_pages_leave_the_store(rig):
     rig.swap_on("64M")
-    puppet = swapped(rig, 2000)
-    puppet.do(f"advise 0 1500 {MADV_DONTNEED}")
+    driver = swapped(rig, 2000)
+    driver.do(f"advise 0 1500 {MADV_DONTNEED}")
     wait_for(lambda: 0 <= rig.held() - 500 < LINGERING, "the discarded pages to go")
-    puppet.do("check 1500 500 1", "check 0 1500 0")
-    puppet.job.signal(signal.SIGKILL)
+    driver.do("check 1500 500 1", "check 0 1500 0")
+    driver.process.signal(signal.SIGKILL)
     wait_for(lambda: rig.held() < LINGERING, "the rest to go")
 
 
@@ -168,17 +168,17 @@ def test_freed_pages_leave_the_store(rig):
 def test_the_network_lets_go_of_pages_that_any_cpu_has_sent(rig):
     rig.swap_on("64M")
     for cpu in 0, 1:
-        puppet = rig.puppet(f"{rig.cgroup()[1]} taskset -c {cpu}")
+        driver = rig.memory_driver(f"{rig.cgroup()[1]} taskset -c {cpu}")
         # Later, a ping would shake them loose.
-        puppet.do("pin", "map 400", "fill 0 400 1").swap_out(0, 400, seconds=20)
+        driver.do("pin", "map 400", "fill 0 400 1").swap_out(0, 400, seconds=20)
 
 
 @pytest.mark.every_kernel
 def test_scans_are_read_ahead(rig):
     rig.swap_on("64M")
-    puppet = swapped(rig, 3000)
+    driver = swapped(rig, 3000)
     hits, fetched = rig.counter("prefetch_hits"), rig.counter("prefetched")
-    puppet.do("check 0 2000 1")
+    driver.do("check 0 2000 1")
     assert 1500 < rig.counter("prefetch_hits") - hits < 2064
     assert rig.counter("prefetched") - fetched < 2400
 
@@ -187,25 +187,25 @@ def test_scans_are_read_ahead(rig):
 def test_a_slot_that_is_used_again_gives_its_new_page(rig):
     """Swap is so small that slots return while read ahead, or just after a free."""
     rig.swap_on("3M")
-    puppet = swapped(rig, 500)
+    driver = swapped(rig, 500)
     for seed in range(2, 6):
-        puppet.do(f"check 0 150 {seed - 1}")
+        driver.do(f"check 0 150 {seed - 1}")
         steps = f"advise 0 500 {MADV_DONTNEED}", f"fill 0 500 {seed}"
         for line in *steps, f"advise 0 500 {MADV_PAGEOUT}":
-            puppet.tell(line)
-        assert [puppet.answer() for _ in range(3)] == ["ok"] * 3
-        puppet.swap_out(0, 500).do(f"check 0 500 {seed}").swap_out(0, 500)
+            driver.tell(line)
+        assert [driver.answer() for _ in range(3)] == ["ok"] * 3
+        driver.swap_out(0, 500).do(f"check 0 500 {seed}").swap_out(0, 500)
     assert rig.counter("prefetch_hits")
 
 
 @pytest.mark.every_kernel(but="debug")
 def test_swap_off_leaves_swap_on_for_a_job_that_would_not_fit(rig):
     rig.swap_on("64M")
-    puppet = swapped(rig, 4000, "8M")
-    assert f"{puppet.cgroup} would not fit" in refusal(rig, f"{SWAP} off")
-    puppet.do("check 0 4000 1")
-    rig.run(f"echo 20M >{puppet.cgroup}/memory.max; {SWAP} off")
-    puppet.do("check 0 4000 1")
+    driver = swapped(rig, 4000, "8M")
+    assert f"{driver.cgroup} would not fit" in refusal(rig, f"{SWAP} off")
+    driver.do("check 0 4000 1")
+    rig.run(f"echo 20M >{driver.cgroup}/memory.max; {SWAP} off")
+    driver.do("check 0 4000 1")
 
     rig.swap_on("64M")
     ours = job(rig, "4M").do("map 2000", "fill 0 2000 1")
@@ -225,8 +225,8 @@ def test_other_backends(rig, backend):
     else:
         rig.load(**({"server": "local"} if backend == "local" else {"encrypt": 1}))
     rig.swap_on("64M")
-    puppet = job(rig, "4M").do("map 2000", "fill 0 2000 1", "check 0 2000 1")
-    puppet.do("fill 0 1000 2", "check 0 1000 2", "check 1000 1000 1")
+    driver = job(rig, "4M").do("map 2000", "fill 0 2000 1", "check 0 2000 1")
+    driver.do("fill 0 1000 2", "check 0 1000 2", "check 1000 1000 1")
     assert rig.counter("swap_stored") > 1000
     assert backend != "five members" or "in use" in refusal(rig, "rmmod ramstore")
 
@@ -247,13 +247,13 @@ def test_cuts_and_a_stall_kill_no_job(rig):
     proxy = through_proxy(rig)
     proxy.cut_within = 1_500_000
     proxy.cut()
-    puppet = job(rig, "4M").do("map 2000", "fill 0 2000 1")
+    driver = job(rig, "4M").do("map 2000", "fill 0 2000 1")
     cut_off(proxy)
-    puppet.tell("fill 0 2000 2")
-    assert puppet.answer(3) is None and state(rig) == "reconnecting"
+    driver.tell("fill 0 2000 2")
+    assert driver.answer(3) is None and state(rig) == "reconnecting"
     proxy.refusing = False
-    assert puppet.answer() == "ok"
-    puppet.do("check 0 2000 2")
+    assert driver.answer() == "ok"
+    driver.do("check 0 2000 2")
     assert proxy.cuts > 5
     proxy.cut_within = None
 
@@ -265,11 +265,11 @@ def test_a_stalled_program_can_be_killed(rig):
     proxy = through_proxy(rig, timeout=0)
     reader, writer = swapped(rig, 400), job(rig).do("map 8000")
     proxy.flowing.clear()
-    for puppet, line in (reader, "check 0 10 1"), (writer, "fill 0 8000 1"):
-        puppet.tell(line)
-        assert puppet.answer(2) is None
-    rig.run(f"pkill -9 -g {reader.pid},{writer.pid} -x puppet")
-    assert reader.job.wait(30).status == writer.job.wait(30).status == -9
+    for driver, line in (reader, "check 0 10 1"), (writer, "fill 0 8000 1"):
+        driver.tell(line)
+        assert driver.answer(2) is None
+    rig.run(f"pkill -9 -g {reader.pid},{writer.pid} -x memory_driver")
+    assert reader.process.wait(30).status == writer.process.wait(30).status == -9
     proxy.flowing.set()
 
 
@@ -280,13 +280,13 @@ def test_a_killed_program_does_not_wait(rig):
     rig.allow_log(OUTAGE)
     read_one_page_at_a_time(rig)
     reader = swapped(rig, 100)
-    sleeper = rig.puppet(rig.cgroup()[1]).do("map 1").swap_out(0, 1)
+    sleeper = rig.memory_driver(rig.cgroup()[1]).do("map 1").swap_out(0, 1)
     cut_off(proxy)
     reader.tell("check 0 1 1")
     wait_for(lambda: rig.counter("swap_waiting") == 1, "the read")
-    for puppet in reader, sleeper:
-        puppet.job.signal(signal.SIGKILL)
-        assert puppet.job.wait(60).status == -9
+    for driver in reader, sleeper:
+        driver.process.signal(signal.SIGKILL)
+        assert driver.process.wait(60).status == -9
     wait_for(lambda: rig.counter("swap_waiting") > 1, "both reads to be left over")
     assert not rig.counter("failed_faults")
     proxy.refusing = False
@@ -296,31 +296,31 @@ def test_a_killed_program_does_not_wait(rig):
 @pytest.mark.every_kernel
 def test_reads_wait_for_a_server_that_is_away_for_long(rig):
     proxy = through_proxy(rig, timeout=1)
-    puppet = swapped(rig, 200)
-    inside = f"echo $$ >{puppet.cgroup}/cgroup.procs;"
+    driver = swapped(rig, 200)
+    inside = f"echo $$ >{driver.cgroup}/cgroup.procs;"
     digest = rig.run(f"{inside} head -c 1M /dev/urandom | tee /dev/shm/f | cksum")
     rig.afterwards("rm /dev/shm/f")
-    puppet.swap_out(0, 200)
+    driver.swap_out(0, 200)
     assert rig.counter("swap_stored") >= 200 + 256
     rig.run(f"python3 -Sc {quote(FORCE)}")  # it has ended, so it must not count
 
     cut_off(proxy)
-    puppet.tell("check 0 200 1")
+    driver.tell("check 0 200 1")
     file_reader = rig.guest.start("cksum </dev/shm/f")
     wait_for(lambda: rig.logged("swap: the store does not answer"), "the log", 60)
     rig.allow_log(OUTAGE)
     outlast_the_timeout(rig)
     wait_for(lambda: 2 <= rig.counter("swap_waiting") <= 16, "both to wait")
-    assert puppet.answer(0) is None and state(rig) == "down"
+    assert driver.answer(0) is None and state(rig) == "down"
     doctor = rig.guest.attempt(quote(NETMALLOC, "doctor")).out
     assert re.search(r"PROBLEM swap +programs wait.*\n.*swap off --force", doctor)
     assert "--force" in refusal(rig, f"{SWAP} off")
 
-    local = rig.puppet(rig.cgroup()[1]).do("map 500", "fill 0 500 1")
+    local = rig.memory_driver(rig.cgroup()[1]).do("map 500", "fill 0 500 1")
     local.do(f"advise 0 500 {MADV_PAGEOUT}", "check 0 500 1")
     wait_for(lambda: rig.counter("swap_refused") >= 400, "the writes to be refused")
     proxy.refusing = False
-    assert puppet.answer() == "ok" and file_reader.check() == digest
+    assert driver.answer() == "ok" and file_reader.check() == digest
     local.swap_out(0, 500).do("check 0 500 1")
     assert not rig.counter("failed_faults") and not rig.counter("swap_waiting")
 
@@ -329,7 +329,7 @@ def test_reads_wait_for_a_server_that_is_away_for_long(rig):
 def test_swap_off_waits_through_an_outage(rig):
     proxy = through_proxy(rig, timeout=1)
     rig.allow_log(OUTAGE)
-    puppet = swapped(rig, 600)
+    driver = swapped(rig, 600)
     # The link fails after the first pages have come.
     proxy.record()
     proxy.tamper["down"] = lambda data: data * (len(proxy.seen["down"]) < 100 * PAGE)
@@ -340,26 +340,26 @@ def test_swap_off_waits_through_an_outage(rig):
     proxy.tamper.clear()
     proxy.cut()
     assert off.wait().status == 0 and off.err.endswith("swap is off\n")
-    puppet.do("check 0 600 1")
+    driver.do("check 0 600 1")
 
 
 @pytest.mark.every_kernel
 def test_force_ends_every_wait(rig):
     """Neither a job's limit nor another swap off that waits is in its way."""
     proxy = through_proxy(rig, timeout=1)
-    rig.allow_log(f"{OUTAGE}|{READ_ERRORS}|MCE: Killing puppet")
-    puppet = swapped(rig, 600)
+    rig.allow_log(f"{OUTAGE}|{READ_ERRORS}|MCE: Killing memory_driver")
+    driver = swapped(rig, 600)
     proxy.flowing.clear()
     plain = rig.guest.start(f"{SWAP} off")
     plain.expect(lambda: "waits for it" in plain.err or plain.status)
-    rig.run(f"echo 2M >{puppet.cgroup}/memory.max")
-    puppet.tell("check 300 1 1")
+    rig.run(f"echo 2M >{driver.cgroup}/memory.max")
+    driver.tell("check 300 1 1")
     outlast_the_timeout(rig)
 
     lost = re.search(r"swap is off, but (\d+)", refusal(rig, f"{SWAP} off --force"))
     assert lost and "netmalloc" not in rig.guest.read("/proc/swaps")
     assert 600 <= rig.counter("failed_faults") < 700
-    assert puppet.answer() == puppet.ask("check 150 1 1") == "SIGBUS"
+    assert driver.answer() == driver.ask("check 150 1 1") == "SIGBUS"
     assert plain.wait().status == 1 and "reads failed" in plain.err
     assert rig.logged("swap: .*within the time-out")
     proxy.flowing.set()
@@ -370,7 +370,7 @@ def test_an_interrupted_force_gives_up_nothing_more(rig, sign):
     """Its swapoff stays in the kernel until the store answers."""
     proxy = through_proxy(rig, timeout=0)
     rig.allow_log(OUTAGE)
-    puppet = swapped(rig, 100)
+    driver = swapped(rig, 100)
     proxy.flowing.clear()
     force = rig.guest.start(f"exec {SWAP} off --force")
     wait_for(lambda: rig.counter("swap_waiting"), "a read to wait")
@@ -386,7 +386,7 @@ def test_an_interrupted_force_gives_up_nothing_more(rig, sign):
     assert not rig.counter("failed_faults")
     outlast_the_timeout(rig)
     proxy.flowing.set()
-    puppet.do("check 0 100 1")
+    driver.do("check 0 100 1")
     assert not rig.counter("failed_faults")
 
 
@@ -407,23 +407,23 @@ def test_only_shutdown_leaves_the_timeout_changed(rig):
 def test_a_job_at_its_budget_outlives_an_outage(rig, outage):
     proxy = through_proxy(rig, timeout=1)
     rig.allow_log(OUTAGE)
-    puppet = job(rig, "4M").do("map 3000", "fill 0 1500 1")
+    driver = job(rig, "4M").do("map 3000", "fill 0 1500 1")
     cut_off(proxy) if outage == "refusing" else proxy.flowing.clear()
-    puppet.tell("fill 1500 1500 1")
+    driver.tell("fill 1500 1500 1")
     wait_for(lambda: state(rig) == "down", "the time-out")
-    assert puppet.answer(4) is None
+    assert driver.answer(4) is None
     used = int(rig.run("cat /sys/fs/cgroup/netmalloc-*/memory.current"))
     assert 3 << 20 < used < 7 << 20
     proxy.refusing = False
     proxy.flowing.set()
-    assert puppet.answer() == "ok"
-    puppet.do("check 0 3000 1")
+    assert driver.answer() == "ok"
+    driver.do("check 0 3000 1")
 
 
 def page_and_swap(rig, pager, swapper, old):
     """Both read what they have, write it anew, and are left with it stored."""
-    for puppet in pager, swapper:
-        puppet.do(f"check 0 300 {old}", f"fill 0 300 {old + 1}")
+    for driver in pager, swapper:
+        driver.do(f"check 0 300 {old}", f"fill 0 300 {old + 1}")
     pager.do("evict 0 300")
     swapper.swap_out(0, 300)
     assert state(rig) == "up" and not rig.counter("errors_timeout")
@@ -437,7 +437,7 @@ def outlast_refusals(rig):
 
 def test_any_one_connection_is_enough(rig):
     proxy = through_proxy(rig, timeout=10)
-    pager, swapper = rig.stored_puppet(300, window=256), swapped(rig, 300)
+    pager, swapper = rig.stored_driver(300, window=256), swapped(rig, 300)
     for channel in range(4):
         proxy.refused_channels = {*range(5)} - {channel}
         proxy.cut()
@@ -452,7 +452,7 @@ def test_a_server_restarts_with_room_for_fewer_connections(rig, tmp_path):
     old = rig.new_server(*store)
     rig.load()
     rig.swap_on("16M")
-    pager, swapper = rig.stored_puppet(300, window=256), swapped(rig, 300)
+    pager, swapper = rig.stored_driver(300, window=256), swapped(rig, 300)
     old.stop()
     small = rig.new_server(*store, "--max-connections", "4", port=old.port)
     wait_for(lambda: rig.counter("reconnects") >= 4, "four connections")
@@ -472,11 +472,11 @@ def test_a_server_restarted_empty(rig):
     rig.load()
     rig.swap_on("64M")
     rig.allow_log(f"{READ_ERRORS}|no longer has our pages")
-    puppet = swapped(rig, 200)
+    driver = swapped(rig, 200)
     old.stop()
     rig.new_server(port=old.port)
     for page in 0, 1, 2, 3, 199:
-        assert puppet.ask(f"check {page} 1 1") == "SIGBUS"
+        assert driver.ask(f"check {page} 1 1") == "SIGBUS"
     assert rig.logged("swap: .*no longer has the page")
     swapped(rig, 200).do("check 0 200 1")
 
@@ -488,10 +488,10 @@ def test_damaged_and_wrong_pages_are_caught(rig, encrypt):
     read_one_page_at_a_time(rig)
     rig.allow_log(READ_ERRORS)
     proxy.record()
-    puppet = swapped(rig, 400).do("text 399 1").swap_out(399, 1)
+    driver = swapped(rig, 400).do("text 399 1").swap_out(399, 1)
     assert (b"plain text" in proxy.seen["up"]) == (not encrypt)
     proxy.record()
-    puppet.do("check 0 1 1")
+    driver.do("check 0 1 1")
     other = bytes(proxy.seen["down"][-PAGE:])
 
     def flip(data):
@@ -502,36 +502,36 @@ def test_damaged_and_wrong_pages_are_caught(rig, encrypt):
 
     for tamper, page in (flip, 100), (substitute, 200):
         proxy.tamper["down"] = tamper
-        assert puppet.ask(f"check {page} 1 1") == "SIGBUS"
+        assert driver.ask(f"check {page} 1 1") == "SIGBUS"
     assert rig.logged("bad checksum") and rig.counter("errors_checksum") == 6
     proxy.tamper["down"] = lambda data: proxy.tamper.clear() or flip(data)
-    puppet.do("check 300 99 1")
+    driver.do("check 300 99 1")
 
     assert rig.counter("swap_unreadable") == 2
     assert "2 reads failed earlier" in refusal(rig, f"{SWAP} off")
     assert "swap is off, but 2 reads failed" in refusal(rig, f"{SWAP} off --force")
-    puppet.do("check 101 99 1")
+    driver.do("check 101 99 1")
 
 
-@pytest.mark.parametrize("trouble", ["damaged", "late"])
-def test_pages_that_are_read_ahead_badly_are_fetched_again(rig, trouble):
+@pytest.mark.parametrize("failure", ["damaged", "late"])
+def test_pages_that_are_read_ahead_badly_are_fetched_again(rig, failure):
     proxy = through_proxy(rig)
     read_one_page_at_a_time(rig)
-    puppet, batches = swapped(rig, 100), []
+    driver, batches = swapped(rig, 100), []
 
     def spoil_batches(data):
         if len(data) <= 2 * PAGE:
             return data
         batches.append(data)
-        if trouble == "damaged":
+        if failure == "damaged":
             return data[:PAGE] + bytes([data[PAGE] ^ 1]) + data[PAGE + 1 :]
         time.sleep(0.5 * (len(batches) == 1))  # a fault waits 0.25 s for a batch
         return data
 
     proxy.tamper["down"] = spoil_batches
-    puppet.do("check 0 100 1")
+    driver.do("check 0 100 1")
     proxy.tamper.clear()
-    assert batches and bool(rig.counter("errors_checksum")) == (trouble == "damaged")
+    assert batches and bool(rig.counter("errors_checksum")) == (failure == "damaged")
 
 
 @pytest.mark.every_kernel(but="debug")
@@ -539,12 +539,12 @@ def test_a_full_store_leaves_pages_local(rig):
     rig.new_server("--capacity", "16M")
     rig.load()
     rig.swap_on()
-    filler = rig.stored_puppet(3000, window=256)
+    filler = rig.stored_driver(3000, window=256)
     path, inside = rig.cgroup()
     # Huge pages could leave up to 511 pages of the room unused.
     small = [f"advise 0 3000 {MADV_NOHUGEPAGE}"]
     small *= "TRANSPARENT_HUGEPAGE" in rig.kernel.options
-    puppet = rig.puppet(inside).do("map 3000", *small, "fill 0 3000 1")
+    driver = rig.memory_driver(inside).do("map 3000", *small, "fill 0 3000 1")
 
     def takes_the_room_that_is_left():
         assert rig.guest.attempt(f"echo 12M >{path}/memory.reclaim").status
@@ -552,17 +552,17 @@ def test_a_full_store_leaves_pages_local(rig):
 
     wait_for(takes_the_room_that_is_left, "swapping", 100)
     assert rig.counter("swap_refused") > 1000
-    puppet.do("check 0 3000 1")
+    driver.do("check 0 3000 1")
 
     rig.allow_allocation_reports()
-    rig.allow_log("Killed process .*puppet")
+    rig.allow_log("Killed process .*memory_driver")
     # Reclaim tries every unlocked page many times over before the job is killed.
     outgrowing = job(rig, "4M").do("map 8000", "lock 0 750")
     assert "store is full" in outgrowing.ask("mark 750 7250 1")
     assert not rig.logged("Write-error")
     filler.do("free")
     wait_for(lambda: rig.counter("store_free") > 2000, "room")
-    puppet.swap_out(0, 3000).do("check 0 3000 1")
+    driver.swap_out(0, 3000).do("check 0 3000 1")
 
 
 @pytest.mark.every_kernel
@@ -571,11 +571,11 @@ def test_no_part_of_a_huge_page_is_sent_unless_all_of_it_fits(rig):
     rig.new_server("--capacity", "8M")
     rig.load()
     rig.swap_on()
-    rig.stored_puppet(1700, window=256)
+    rig.stored_driver(1700, window=256)
     wait_for(lambda: rig.counter("store_free") < 512, "the store to fill")
-    puppet = rig.puppet().do("pin", "map 1024", f"advise 0 1024 {MADV_HUGEPAGE}")
-    huge = f"{-int(puppet.ask('address'), 16) // PAGE % 512} 512"
-    puppet.do(f"fill {huge} 1", f"advise {huge} {MADV_PAGEOUT}")
+    driver = rig.memory_driver().do("pin", "map 1024", f"advise 0 1024 {MADV_HUGEPAGE}")
+    huge = f"{-int(driver.ask('address'), 16) // PAGE % 512} 512"
+    driver.do(f"fill {huge} 1", f"advise {huge} {MADV_PAGEOUT}")
 
     def sent_and_refused():
         counters = rig.guest.counters()
@@ -583,7 +583,7 @@ def test_no_part_of_a_huge_page_is_sent_unless_all_of_it_fits(rig):
 
     wait_for(lambda: sum(sent_and_refused()) >= 512, "the write")
     assert sent_and_refused() == (0, 512)
-    puppet.do(f"check {huge} 1")
+    driver.do(f"check {huge} 1")
 
 
 @pytest.mark.every_kernel(but="debug")
@@ -605,7 +605,7 @@ def test_a_full_store_that_comes_last_leaves_a_job_the_other_device(rig):
         assert int(ours[1]) == 4 if priority == 4 else int(ours[1]) < 0
         rig.run(f"{SWAP} off")
     rig.swap_on("--priority -1")
-    rig.stored_puppet(2048, window=256)
+    rig.stored_driver(2048, window=256)
     job(rig, "4M").do("map 3000", "fill 0 3000 1", "check 0 3000 1")
     assert not rig.counter("swap_refused")
     assert "go first to /dev/vda" in rig.guest.attempt(quote(NETMALLOC, "doctor")).out
@@ -615,12 +615,12 @@ def test_a_full_store_that_comes_last_leaves_a_job_the_other_device(rig):
 @pytest.mark.every_kernel
 def test_many_jobs_on_one_cgroup_each_count_from_their_start(rig):
     rig.swap_on("64M")
-    puppet = rig.puppet(rig.cgroup()[1]).do("pin", "map 500", "fill 0 300 1")
-    assert puppet.ask("jobs 400") == "0"
-    assert puppet.swap_out(0, 300).ask("jobs 0") == "300"
-    assert puppet.ask("jobs 400") == "0"
+    driver = rig.memory_driver(rig.cgroup()[1]).do("pin", "map 500", "fill 0 300 1")
+    assert driver.ask("jobs 400") == "0"
+    assert driver.swap_out(0, 300).ask("jobs 0") == "300"
+    assert driver.ask("jobs 400") == "0"
     swapped(rig, 100)
-    assert puppet.do("fill 300 200 1").swap_out(300, 200).ask("jobs 0") == "200"
+    assert driver.do("fill 300 200 1").swap_out(300, 200).ask("jobs 0") == "200"
 
 
 @pytest.mark.guest(megabytes=384, needs="LRU_GEN")
@@ -631,20 +631,22 @@ def test_kswapd_frees_the_page_cache_while_writes_are_stalled(rig):
     rig.run("echo y >/sys/kernel/mm/lru_gen/enabled")
     proxy = through_proxy(rig, timeout=0)
     rig.run("echo 1 >/proc/sys/vm/drop_caches; echo 200 >/proc/sys/vm/swappiness")
-    puppet = rig.puppet().do("map 20000", "mark 0 20000 1")
+    driver = rig.memory_driver().do("map 20000", "mark 0 20000 1")
     cached = rig.guest.start("exec </dev/vda; head -c 8M >/dev/null; echo; sleep 999")
     cached.expect(lambda: cached.out)
     assert rig.number("/proc/meminfo", "Buffers") >= 8192
     proxy.flowing.clear()
     # Free memory is now below kswapd's goal, but enough for everybody else.
     rig.run("echo 3000 >/proc/sys/vm/watermark_scale_factor")
-    rig.puppet().do(f"plain {(rig.number('/proc/meminfo', 'MemFree') - 60000) // 4}")
+    rig.memory_driver().do(
+        f"plain {(rig.number('/proc/meminfo', 'MemFree') - 60000) // 4}"
+    )
     wait_for(lambda: rig.counter("swap_refused"), "kswapd to go on", 60)
     wait_for(lambda: rig.number("/proc/meminfo", "Buffers") < 4096, "the cache", 60)
     rig.run("echo 10 >/proc/sys/vm/watermark_scale_factor")
     proxy.flowing.set()
     wait_for(lambda: rig.counter("swap_stored") >= 256, "the stalled writes")
-    puppet.do("peek 0 20000 1")
+    driver.do("peek 0 20000 1")
 
 
 @pytest.mark.guest(megabytes=384, parallel=True)
@@ -661,19 +663,19 @@ def test_the_machine_is_out_of_memory_and_the_link_is_slow(rig):
         return rig.number(f"/proc/{path}", name) // 4
 
     pages = round(pages_of("MemAvailable"), -3) + 10000
-    puppet = rig.puppet().do(f"map {pages + 20000}")
-    puppet.tell(f"mark 0 {pages} 1")
+    driver = rig.memory_driver().do(f"map {pages + 20000}")
+    driver.tell(f"mark 0 {pages} 1")
     wait_for(lambda: rig.held() > 2000, "swapping", 200)
     proxy.cut()
-    assert puppet.answer(time_limit(400)) == "ok"
+    assert driver.answer(time_limit(400)) == "ok"
     # The kernel chooses whose pages go, and keeps a copy of some of them.
-    while pages_of("VmSwap", f"{puppet.pid}/status") - pages_of("SwapCached") < 4000:
-        puppet.do(f"mark {pages} 1000 1")
+    while pages_of("VmSwap", f"{driver.pid}/status") - pages_of("SwapCached") < 4000:
+        driver.do(f"mark {pages} 1000 1")
         pages += 1000
     assert "only" in refusal(rig, f"{SWAP} off")
     for first in range(0, pages, 1000):
         if first < 3000 or rig.counter("pages_in") <= 2000:
-            puppet.do(f"peek {first} 1000 1")
+            driver.do(f"peek {first} 1000 1")
     assert rig.counter("pages_in") > 2000 and rig.counter("reconnects")
     # The network driver may find no buffer in an interrupt; it tries again later.
     # So does the kswapd of newer kernels, whose swap tables forgo the reserves.
@@ -691,7 +693,7 @@ def test_allocation_failures(rig):
     """
     rig.load(encrypt=1)
     rig.swap_on("64M")
-    puppet = swapped(rig, 800)
+    driver = swapped(rig, 800)
     rig.inject_failures(percent=0)
     symbols = rig.run(r"grep -i ' t .*\[netmalloc]' /proc/kallsyms | sort").split()
     knobs = "cd /sys/kernel/debug/failslab"
@@ -703,14 +705,14 @@ def test_allocation_failures(rig):
         f"{knobs}; echo 0x{symbols[0]} >require-start; echo 10 >probability;"
         f" echo 0x{symbols[-4]} >require-end; echo N >task-filter"
     )
-    puppet.do("check 0 800 1")
+    driver.do("check 0 800 1")
     assert rig.counter("errors_other")
-    puppet.do("fill 0 800 2", f"advise 0 800 {MADV_PAGEOUT}", "check 0 800 2")
+    driver.do("fill 0 800 2", f"advise 0 800 {MADV_PAGEOUT}", "check 0 800 2")
     wait_for(lambda: rig.counter("swap_refused"), "writes to be refused")
 
     # A write allocates for each of its 64 pages, so at that rate hardly any succeeds.
     written = rig.counter("pages_out")
-    rig.run(f"{knobs}; echo 1 >probability; echo 2M >{puppet.cgroup}/memory.high")
-    puppet.do("fill 0 800 3", "check 0 800 3")
+    rig.run(f"{knobs}; echo 1 >probability; echo 2M >{driver.cgroup}/memory.high")
+    driver.do("fill 0 800 3", "check 0 800 3")
     assert rig.counter("pages_out") - written > 250
     assert not rig.counter("failed_faults")

@@ -50,7 +50,7 @@ def swap_a_file(rig):
 def start_a_job_that_outlasts_the_network(rig):
     """It is above its budget, and checks its memory when it is stopped."""
     steps = "echo map 3000; echo fill 0 3000 1; read x </run/go; echo check 0 3000 1"
-    script = f"({steps}) | {quote(PROGRAMS / 'puppet')} | sed -u 's/^/job: /'"
+    script = f"({steps}) | {quote(PROGRAMS / 'memory_driver')} | sed -u 's/^/job: /'"
     stop = "/bin/sh -c 'echo >/run/go; tail --pid=$MAINPID -s0.1 -f /dev/null'"
     settings = "-pDelegate=yes", "-pBefore=link.service", f"-pExecStop={stop}"
     command = "netmalloc", "run", "--all", "--local", "4M", "sh", "-c", script
@@ -191,7 +191,7 @@ def test_jobs_in_units_and_swap_that_was_turned_on_by_hand(rig):
     def has_its_first_limit():
         return rig.guest.read(f"{cgroup}/memory.high") == f"{10 << 20}\n"
 
-    wait_for(has_its_first_limit, "the janitor")
+    wait_for(has_its_first_limit, "the monitor")
     stopping_ends_the_job(rig, "login.scope")
     wait_for(lambda: not ask(rig, "--no-legend list-units netmalloc-*.scope"), "ours")
 

@@ -15,7 +15,7 @@ TOPIC = quote(NETMALLOC, "topic")
 
 @pytest.mark.every_kernel
 def test_no_byte_of_a_message_leaves_the_machine(rig):
-    subscriber, publisher = rig.talker().do("subscribe 4"), rig.talker()
+    subscriber, publisher = rig.topic_driver().do("subscribe 4"), rig.topic_driver()
     before = rig.counter("bytes_sent")
     publisher.do(f"publish {MIB} 1 3")
     assert subscriber.ask("drain 3") == "1 2 3 missed 0"
@@ -26,8 +26,8 @@ def test_no_byte_of_a_message_leaves_the_machine(rig):
 @pytest.mark.every_kernel
 def test_messages_are_charged_to_the_publisher(rig):
     path, inside = rig.cgroup("32M")
-    subscriber = rig.talker().do("subscribe 1")
-    publisher = rig.talker(prefix=inside).do(f"publish {16 * MIB} 1")
+    subscriber = rig.topic_driver().do("subscribe 1")
+    publisher = rig.topic_driver(prefix=inside).do(f"publish {16 * MIB} 1")
     assert 16 * MIB < int(rig.guest.read(f"{path}/memory.current")) < 20 * MIB
     assert publisher.ask(f"borrow {20 * MIB}") == "ENOMEM"
     assert subscriber.ask("drain 1") == "1 missed 0"
@@ -58,13 +58,13 @@ def test_confined_topics_work_and_say_why(rig, setting, why):
         proxy.tamper["down"] = without_topics
     rig.load(**{"server": proxy.address} | setting)
     proxy.record()
-    subscriber = rig.talker().do("subscribe 2")
+    subscriber = rig.topic_driver().do("subscribe 2")
     assert why in rig.guest.attempt(f"echo 12345678 | {TOPIC} send camera/left").err
     assert subscriber.ask("take") == "ok" and not proxy.seen["up"]
     assert why in rig.guest.attempt(f"{TOPIC} list").err
     assert why in rig.guest.attempt(quote(NETMALLOC, "doctor")).out
     assert len(rig.logged(f"topics stay on this machine: .*{why}")) == 1
-    rig.stored_puppet(10).do("check 0 10 1")
+    rig.stored_driver(10).do("check 0 10 1")
 
 
 def test_the_command(rig):
@@ -87,5 +87,5 @@ def test_the_command(rig):
         "send --count 1 x": "are for receive",
         "receive": "the name of one topic",
     }.items():
-        job = rig.guest.attempt(f"{TOPIC} {words}")
-        assert job.status == 2 and cause in job.err
+        process = rig.guest.attempt(f"{TOPIC} {words}")
+        assert process.status == 2 and cause in process.err

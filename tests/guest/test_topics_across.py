@@ -22,7 +22,7 @@ OUTAGE = "no longer has our messages|no answer for|no way for topics|is back"
 
 @pytest.fixture(scope="module")
 def second_rig():
-    second = Rig(seat=1)
+    second = Rig(tap=1)
     yield second
     second.stop()
 
@@ -33,7 +33,7 @@ def peer(rig, second_rig):
     second_rig.begin(rig.kernel, loaded=False, kmemleak=rig.kmemleak)
     second_rig.server = None
     yield second_rig
-    rig.end_jobs()
+    rig.end_processes()
     second_rig.end()
 
 
@@ -47,8 +47,8 @@ def unsent(rig):
     return sum(int(line.split()[1]) for line in lines if line.startswith("unsent"))
 
 
-def drained(talker, last):
-    *seeds, _, missed = talker.ask(f"drain {last}").split()
+def drained(topic_driver, last):
+    *seeds, _, missed = topic_driver.ask(f"drain {last}").split()
     return [int(seed) for seed in seeds], int(missed)
 
 
@@ -60,17 +60,19 @@ def test_messages_cross_in_order_and_outlive_their_machine(rig, peer, store):
         redis = rig.own(Redis())
         rig.new_server("--store", f"redis://{redis.address}")
     connect(rig, peer)
-    publisher = rig.talker().do(f"publish {MIB} 1")
+    publisher = rig.topic_driver().do(f"publish {MIB} 1")
     wait_for(lambda: not unsent(rig), "the answer that nobody subscribes")
     assert rig.counter("bytes_sent") < PAGE
-    deep, shallow = peer.talker().do("subscribe 64"), peer.talker().do("subscribe 2")
-    here = rig.talker().do("subscribe 64")
-    stranger = peer.talker(prefix="exec setpriv --reuid 65534").do("subscribe 1")
+    deep, shallow = peer.topic_driver().do("subscribe 64"), peer.topic_driver().do(
+        "subscribe 2"
+    )
+    here = rig.topic_driver().do("subscribe 64")
+    stranger = peer.topic_driver(prefix="exec setpriv --reuid 65534").do("subscribe 1")
     publisher.do("publish 8 2 20", f"publish {MIB + 8} 22 2")
     everything = [*range(2, 24)], 0
     assert drained(deep, 23) == drained(here, 23) == everything
     assert stranger.ask("drain 0 100") == "missed 0"
-    rig.end_jobs()
+    rig.end_processes()
     rig.unload()
     assert drained(shallow, 23) == ([22, 23], 20)
     if store == "redis":
@@ -83,8 +85,8 @@ def test_messages_cross_in_order_and_outlive_their_machine(rig, peer, store):
 def test_pages_are_fetched_when_touched_and_once_for_a_machine(rig, peer):
     connect(rig, peer)
     pages = 4096
-    subscribers = [peer.talker().do("subscribe 1") for _ in range(4)]
-    publisher = rig.talker()
+    subscribers = [peer.topic_driver().do("subscribe 1") for _ in range(4)]
+    publisher = rig.topic_driver()
 
     def share_received(*steps, readers=1):
         before = peer.counter("bytes_received")
@@ -106,7 +108,7 @@ def test_pages_are_fetched_when_touched_and_once_for_a_machine(rig, peer):
     assert share_received("scribble", f"check 0 {pages}", "release") < 0.001
     for subscriber in subscribers[1:]:
         assert rig.held()
-        subscriber.job.signal(signal.SIGKILL)
+        subscriber.process.signal(signal.SIGKILL)
     wait_for(lambda: not rig.held(), "the message to leave the store")
 
 
@@ -126,8 +128,8 @@ def publishing_through_a_proxy(rig, peer, **parameters):
 def test_a_wrong_or_lost_page_is_a_bus_error(rig, peer, secret):
     server = rig.new_server()
     proxy = publishing_through_a_proxy(rig, peer, **secret)
-    subscriber = peer.talker().do("subscribe 2")
-    rig.talker().do(f"publish {200 * PAGE} 1 2")
+    subscriber = peer.topic_driver().do("subscribe 2")
+    rig.topic_driver().do(f"publish {200 * PAGE} 1 2")
     wait_for(lambda: "received 2" in peer.guest.read(TOPICS), "both notices")
     sent = bytes(proxy.seen["up"])
     owner, address = struct.unpack_from("<40xI4xQ", sent, sent.index(FIRST_OFFER))
@@ -165,7 +167,7 @@ def test_a_repeated_or_damaged_notice_is_never_delivered(rig, peer):
 
     proxy, seen = rig.new_proxy(), []
     connect(rig, peer, far=proxy)
-    subscriber, publisher = peer.talker().do("subscribe 4"), rig.talker()
+    subscriber, publisher = peer.topic_driver().do("subscribe 4"), rig.topic_driver()
     change_the_next_notice(lambda notice: seen.append(notice) or notice)
     publisher.do(f"publish {20 * PAGE} 1")
     subscriber.do("take")
@@ -185,7 +187,7 @@ def test_a_repeated_or_damaged_notice_is_never_delivered(rig, peer):
 def test_with_a_secret_nothing_crosses_in_the_clear(rig, peer):
     proxy = publishing_through_a_proxy(rig, peer, encrypt=1, **SECRET)
     receiver = peer.guest.start(f"exec {TOPIC} receive --count 1 camera/left")
-    peer.talker().do("subscribe 1")
+    peer.topic_driver().do("subscribe 1")
     wait_for(lambda: "subscribers 2" in peer.guest.read(TOPICS), "the receiver")
     rig.run(f"yes plain text | head -c 99999 | {TOPIC} send camera/left")
     assert receiver.check() == ("plain text\n" * 9999)[:99999]
@@ -193,7 +195,7 @@ def test_with_a_secret_nothing_crosses_in_the_clear(rig, peer):
     assert len(sent) > 99999 and b"plain" not in sent and b"camera" not in sent
 
     rig.load(topic_key_file="/etc/passwd")
-    rig.talker().do(f"publish {MIB} 1")
+    rig.topic_driver().do(f"publish {MIB} 1")
     wait_for(lambda: not unsent(rig), "the answer that nobody subscribes")
     assert rig.counter("bytes_sent") < PAGE
 
@@ -212,7 +214,7 @@ def test_the_secret_is_not_the_key_of_the_server(rig):
 def test_broken_connections_lose_and_repeat_nothing(rig, peer):
     proxy = rig.new_proxy()
     connect(rig, peer, server=proxy.address, far=proxy)
-    subscriber, publisher = peer.talker().do("subscribe 40"), rig.talker()
+    subscriber, publisher = peer.topic_driver().do("subscribe 40"), rig.topic_driver()
     publisher.do("publish 8 1")
     assert drained(subscriber, 1) == ([1], 0)
     proxy.cut_within = 40_000
@@ -231,8 +233,10 @@ def test_an_outage_stalls_or_counts_and_holds_nobody_up(rig, peer, store, tmp_pa
     connect(rig, peer, timeout=2)
     for each in rig, peer:
         each.allow_log(OUTAGE)
-    subscriber, here = peer.talker().do("subscribe 3"), rig.talker().do("subscribe 50")
-    publisher = rig.talker().do(f"publish {MIB} 1")
+    subscriber, here = peer.topic_driver().do("subscribe 3"), rig.topic_driver().do(
+        "subscribe 50"
+    )
+    publisher = rig.topic_driver().do(f"publish {MIB} 1")
     subscriber.do("take")
     server.stop()
     publisher.do("publish 8 2 20")
@@ -258,7 +262,7 @@ def test_an_upload_outlasts_the_timeout_but_not_the_module(rig, peer):
     rig.new_server()
     proxy = publishing_through_a_proxy(rig, peer, timeout=2)
     rig.allow_log(OUTAGE)
-    subscriber, publisher = peer.talker().do("subscribe 2"), rig.talker()
+    subscriber, publisher = peer.topic_driver().do("subscribe 2"), rig.topic_driver()
     publish_while_the_link_fails(1)
     wait_for(lambda: rig.logged("no answer for"), "the time-out")
     proxy.tamper.clear()
@@ -267,7 +271,7 @@ def test_an_upload_outlasts_the_timeout_but_not_the_module(rig, peer):
 
     rig.server = None  # it keeps half a message until the grace ends
     publish_while_the_link_fails(2)
-    rig.end_jobs()
+    rig.end_processes()
     rig.unload()
     assert rig.logged("some messages were never sent")
 
@@ -277,7 +281,7 @@ def test_a_machine_that_vanishes_leaves_nothing_in_the_store(rig, peer):
     proxy = rig.new_proxy()
     connect(rig, peer, far=proxy)
     peer.allow_log(OUTAGE)
-    subscriber, publisher = peer.talker().do("subscribe 2"), rig.talker()
+    subscriber, publisher = peer.topic_driver().do("subscribe 2"), rig.topic_driver()
     publisher.do(f"publish {MIB} 1")
     subscriber.do("wait")
     proxy.refusing = True
@@ -286,7 +290,7 @@ def test_a_machine_that_vanishes_leaves_nothing_in_the_store(rig, peer):
     wait_for(lambda: not unsent(rig) and not rig.held(), "the store to be empty")
     proxy.refusing = False
     wait_for(lambda: peer.logged("away for too long"), "its return")
-    peer.talker().do("subscribe 1")
+    peer.topic_driver().do("subscribe 1")
     publisher.do("publish 8 11")
     assert drained(subscriber, 11) == ([11], 10)
 
@@ -295,8 +299,8 @@ def test_subscribing_waits_for_the_server_once_topics_have_reconnected(rig):
     """After an outage, the connections of topics may be the first to return."""
     proxy = rig.new_proxy()
     rig.load(server=proxy.address)
-    rig.talker().do("subscribe 1")
-    second = rig.talker().do("publish 8 1")
+    rig.topic_driver().do("subscribe 1")
+    second = rig.topic_driver().do("publish 8 1")
     proxy.topics_only = True
     proxy.cut()
     wait_for(lambda: rig.counter("reconnects") >= 4, "the connections of topics")
@@ -311,8 +315,8 @@ def test_subscribing_waits_for_the_server_once_topics_have_reconnected(rig):
 def test_a_message_that_does_not_fit_in_the_store_is_missed(rig, peer):
     rig.new_server("--capacity", "2M")
     connect(rig, peer)
-    subscriber = peer.talker().do("subscribe 2")
-    publisher = rig.talker().do(f"publish {3 * MIB} 1")
+    subscriber = peer.topic_driver().do("subscribe 2")
+    publisher = rig.topic_driver().do(f"publish {3 * MIB} 1")
     wait_for(lambda: subscriber.ask("drain 0 100") == "missed 1", "the news")
     wait_for(lambda: not rig.held(), "its first pages to go")
     publisher.do(f"publish {MIB} 2")
@@ -323,15 +327,15 @@ def test_a_message_that_does_not_fit_in_the_store_is_missed(rig, peer):
 def test_a_thread_that_waits_for_a_page_can_be_killed(rig, peer):
     proxy = rig.new_proxy()
     connect(rig, peer, far=proxy)
-    subscriber = peer.talker().do("subscribe 1")
-    rig.talker().do(f"publish {MIB} 1")
+    subscriber = peer.topic_driver().do("subscribe 1")
+    rig.topic_driver().do(f"publish {MIB} 1")
     subscriber.do("take")
     proxy.flowing.clear()
     subscriber.tell("check 0 256")
     assert subscriber.answer(0.5) is None
     assert "netmalloc-message" in peer.guest.read(f"/proc/{subscriber.pid}/maps")
-    subscriber.job.signal(signal.SIGKILL)
-    subscriber.job.wait(30)
+    subscriber.process.signal(signal.SIGKILL)
+    subscriber.process.wait(30)
     proxy.flowing.set()
     wait_for(lambda: not rig.held(), "the message to go")
 
@@ -340,8 +344,8 @@ def test_a_thread_that_waits_for_a_page_can_be_killed(rig, peer):
 @pytest.mark.every_kernel
 def test_allocation_failures(rig, peer):
     connect(rig, peer)
-    subscriber = peer.talker().do("subscribe 1")
-    rig.talker().do(f"publish {MIB} 1")
+    subscriber = peer.topic_driver().do("subscribe 1")
+    rig.topic_driver().do(f"publish {MIB} 1")
     subscriber.do("take")
     peer.inject_failures(percent=2)
     peer.allow_log("VM_FAULT_OOM leaked")

@@ -318,26 +318,26 @@ TEST(a_user_has_a_limited_number_of_topics)
 	ASSERT_NE(NULL, netmalloc_topic_advertise("7"));
 }
 
-#define TALKERS 3
+#define PUBLISHERS 3
 #define EACH 200
-static struct netmalloc_topic *listeners[TALKERS];
+static struct netmalloc_topic *subscribers[PUBLISHERS];
 
 /* Half publish, and the others check each publisher's order and the total. */
-static void *talk_or_listen(void *number)
+static void *publish_or_take(void *number)
 {
-	long who = (long)number, seed, last[TALKERS] = { 0 }, got = 0;
-	struct netmalloc_topic *topic = who < TALKERS ?
+	long who = (long)number, seed, last[PUBLISHERS] = { 0 }, got = 0;
+	struct netmalloc_topic *topic = who < PUBLISHERS ?
 						advertise() :
-						listeners[who - TALKERS];
+						subscribers[who - PUBLISHERS];
 
-	for (long n = 1; who < TALKERS && n <= EACH; n++)
-		publish_filled(topic, 8 + n % 5 * PAGE, n * TALKERS + who);
-	while (who >= TALKERS &&
-	       got + netmalloc_topic_missed(topic) < (long)TALKERS * EACH) {
+	for (long n = 1; who < PUBLISHERS && n <= EACH; n++)
+		publish_filled(topic, 8 + n % 5 * PAGE, n * PUBLISHERS + who);
+	while (who >= PUBLISHERS &&
+	       got + netmalloc_topic_missed(topic) < (long)PUBLISHERS * EACH) {
 		seed = is_readable(topic, 60000) ? next_seed(topic) : 0;
-		if (seed <= last[seed % TALKERS])
+		if (seed <= last[seed % PUBLISHERS])
 			return "wrong, or out of order";
-		last[seed % TALKERS] = seed;
+		last[seed % PUBLISHERS] = seed;
 		got++;
 	}
 	return (void *)(long)netmalloc_topic_close(topic);
@@ -346,9 +346,9 @@ static void *talk_or_listen(void *number)
 TEST(many_publish_and_take_at_once)
 {
 	subscribe(1); /* and never takes */
-	for (int i = 0; i < TALKERS; i++)
-		listeners[i] = subscribe(1 << 4 * i);
-	ASSERT_EQ(0, run_threads(2L * TALKERS, talk_or_listen));
+	for (int i = 0; i < PUBLISHERS; i++)
+		subscribers[i] = subscribe(1 << 4 * i);
+	ASSERT_EQ(0, run_threads(2L * PUBLISHERS, publish_or_take));
 }
 
 TEST_HARNESS_MAIN

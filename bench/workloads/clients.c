@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MIT
 /*
- * crowd netmalloc|nbd IPV4 PORT CLIENTS read|write PAGES SECONDS: that many
+ * clients netmalloc|nbd IPV4 PORT CLIENTS read|write PAGES SECONDS: that many
  * clients each move runs of PAGES pages from random places. With 0 seconds
  * they only store their pages, and leave them there.
  */

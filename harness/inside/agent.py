@@ -26,9 +26,9 @@ class Agent:
         self.wakeup, alarm = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
         signal.set_wakeup_fd(alarm)
         signal.signal(signal.SIGCHLD, lambda *_: None)
-        self.jobs: dict[int, int] = {}  # by process id
-        self.inputs: dict[int, tuple[int, bytearray]] = {}  # by job
-        self.ending: set[int] = set()  # jobs whose input is complete
+        self.requests: dict[int, int] = {}  # by process id
+        self.inputs: dict[int, tuple[int, bytearray]] = {}  # by request
+        self.ending: set[int] = set()  # requests whose input is complete
         self.outputs: dict[int, tuple[int, str]] = {}  # by descriptor
 
     def send(self, **message: Any) -> None:
@@ -37,7 +37,7 @@ class Agent:
             written = os.write(self.port, data)
             data = data[written:]
 
-    def spawn(self, job: int, command: str) -> None:
+    def spawn(self, request: int, command: str) -> None:
         (stdin, feed), (out, stdout), (err, stderr) = os.pipe(), os.pipe(), os.pipe()
         theirs = [stdin, stdout, stderr]
         pid = os.posix_spawn(
@@ -52,10 +52,10 @@ class Agent:
             os.close(fd)
         for fd in feed, out, err:
             os.set_blocking(fd, False)
-        self.jobs[pid] = job
-        self.inputs[job] = feed, bytearray()
-        self.outputs.update({out: (job, "out"), err: (job, "err")})
-        self.send(job=job, pid=pid)
+        self.requests[pid] = request
+        self.inputs[request] = feed, bytearray()
+        self.outputs.update({out: (request, "out"), err: (request, "err")})
+        self.send(request=request, pid=pid)
 
     def kernel_log(self) -> str:
         records = []
@@ -68,29 +68,29 @@ class Agent:
                 return b"".join(records).decode("latin-1")
 
     def obey(self, message: dict[str, Any]) -> None:
-        job = message["job"]
+        request = message["request"]
         if "run" in message:
-            self.spawn(job, message["run"])
+            self.spawn(request, message["run"])
         elif "input" in message:
-            if job in self.inputs:
-                self.inputs[job][1].extend(message["input"].encode("latin-1"))
+            if request in self.inputs:
+                self.inputs[request][1].extend(message["input"].encode("latin-1"))
                 if not message["input"]:
-                    self.ending.add(job)
+                    self.ending.add(request)
         elif "signal" in message:
-            for pid in [pid for pid, each in self.jobs.items() if each == job]:
+            for pid in [pid for pid, each in self.requests.items() if each == request]:
                 os.killpg(pid, message["signal"])
         elif message["read"] == "/dev/kmsg":
-            self.send(job=job, out=self.kernel_log(), status=0)
+            self.send(request=request, out=self.kernel_log(), status=0)
         else:
             try:
                 with open(message["read"], encoding="latin-1") as file:
-                    self.send(job=job, out=file.read(), status=0)
+                    self.send(request=request, out=file.read(), status=0)
             except OSError as error:
-                self.send(job=job, err=str(error), status=1)
+                self.send(request=request, err=str(error), status=1)
 
     def feed(self) -> list[int]:
         """Pass input on, and return the descriptors that could not take it all."""
-        for job, (fd, data) in list(self.inputs.items()):
+        for request, (fd, data) in list(self.inputs.items()):
             try:
                 if data:
                     del data[: os.write(fd, data)]
@@ -98,19 +98,19 @@ class Agent:
                 pass
             except BrokenPipeError:
                 data.clear()
-            if not data and job in self.ending:
-                self.ending.remove(job)
-                os.close(self.inputs.pop(job)[0])
+            if not data and request in self.ending:
+                self.ending.remove(request)
+                os.close(self.inputs.pop(request)[0])
         return [fd for fd, data in self.inputs.values() if data]
 
     def forward(self, fd: int) -> None:
-        job, stream = self.outputs[fd]
+        request, stream = self.outputs[fd]
         try:
             data = os.read(fd, 1 << 16)
         except BlockingIOError:
             return
         if data:
-            self.send(job=job, **{stream: data.decode("latin-1")})
+            self.send(request=request, **{stream: data.decode("latin-1")})
         else:
             del self.outputs[fd]
             os.close(fd)
@@ -124,13 +124,13 @@ class Agent:
                 return
             if not pid:
                 return
-            if pid in self.jobs:
-                job = self.jobs.pop(pid)
-                for fd in [fd for fd, (to, _) in self.outputs.items() if to == job]:
+            if pid in self.requests:
+                request = self.requests.pop(pid)
+                for fd in [fd for fd, (to, _) in self.outputs.items() if to == request]:
                     self.forward(fd)
-                if job in self.inputs:
-                    self.ending.add(job)
-                self.send(job=job, status=os.waitstatus_to_exitcode(status))
+                if request in self.inputs:
+                    self.ending.add(request)
+                self.send(request=request, status=os.waitstatus_to_exitcode(status))
 
     def run(self) -> None:
         pending = b""
@@ -149,5 +149,5 @@ class Agent:
 
 if __name__ == "__main__":
     agent = Agent()
-    agent.send(job=0, status=0)
+    agent.send(request=0, status=0)
     agent.run()

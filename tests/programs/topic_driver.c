@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: MIT
 /*
- * As puppet.c, for the topic that is its argument. A line is a verb and up to
- * three numbers.
+ * As memory_driver.c, for the topic that is its argument. A line is a verb and
+ * up to three numbers.
  */
 #include <fcntl.h>
 

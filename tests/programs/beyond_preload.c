@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: MIT
 /*
- * untamed sandbox|plugin|stack: does what no preloaded allocator can serve,
- * with 24 MiB that it checks.
+ * beyond_preload sandbox|plugin|stack: does what no preloaded allocator can
+ * serve, with 24 MiB that it checks.
  */
 #include <dlfcn.h>
 #include <linux/filter.h>

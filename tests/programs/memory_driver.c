@@ -91,14 +91,14 @@ static const char *roam(void)
 		      pthread_create(&thread, NULL, read_hot_pages, NULL));
 }
 
-#define CROWD 16
+#define THREADS 16
 
 /* Counts the pages that cannot be had, which a system call survives. */
 static void *read_a_share(void *number)
 {
 	int sink = memfd_create("sink", 0);
 
-	for (long n = (long)number; n < pages; n += CROWD) {
+	for (long n = (long)number; n < pages; n += THREADS) {
 		long page = first + n * 7919 % pages;
 
 		if (pwrite(sink, memory + page * PAGE, 1, 0) < 0)
@@ -110,12 +110,12 @@ static void *read_a_share(void *number)
 	return NULL;
 }
 
-static const char *read_in_a_crowd(void)
+static const char *read_in_threads(void)
 {
 	static char text[32];
 
 	unreadable = 0;
-	run_threads(CROWD, read_a_share);
+	run_threads(THREADS, read_a_share);
 	snprintf(text, sizeof(text), "%ld lost", unreadable);
 	return text;
 }
@@ -290,8 +290,8 @@ static const char *obey(const char *verb)
 		return result(write(memfd_create("sink", 0), start, PAGE) < 0);
 	if (!strcmp(verb, "threads"))
 		return run_threads(pages, read_own_page) ? "WRONG" : "ok";
-	if (!strcmp(verb, "crowd"))
-		return read_in_a_crowd();
+	if (!strcmp(verb, "read-together"))
+		return read_in_threads();
 	if (!strcmp(verb, "roam"))
 		return roam();
 	if (!strcmp(verb, "regions"))
