@@ -168,8 +168,8 @@ def swap_neighbours(lab: Lab) -> Iterator[Row]:
     }
 
     def p99() -> float:
-        process = NETMALLOC, "run", "--all", "--local", WINDOW * 4096, "--"
-        return lab.figures(*process, *patterns(0, "latency"))["p99_us"]
+        launch = NETMALLOC, "run", "--all", "--local", WINDOW * 4096, "--"
+        return lab.figures(*launch, *patterns(0, "latency"))["p99_us"]
 
     alone = []
     beside: dict[str, list[float]] = {name: [] for name in kinds}

@@ -28,7 +28,7 @@ static void exchange(void *head, size_t head_size, size_t out, void *reply,
 		     MSG_WAITALL) == (ssize_t)(reply_size + in));
 }
 
-static void greet_netmalloc(void)
+static void handshake_netmalloc(void)
 {
 	char hello[48] = "NMAL\2", proof[32] = "", reply[80];
 
@@ -53,7 +53,7 @@ static void move_netmalloc(bool write, long first, long count)
 	must(!reply[1]);
 }
 
-static void greet_nbd(void)
+static void handshake_nbd(void)
 {
 	struct PACKED {
 		uint32_t flags;
@@ -95,7 +95,7 @@ static move_fn *dial(char **words)
 	must(!setsockopt(sock, IPPROTO_TCP, TCP_NODELAY, &(int){ 1 },
 			 sizeof(int)));
 	must(!connect(sock, (struct sockaddr *)&address, sizeof(address)));
-	(nbd ? greet_nbd : greet_netmalloc)();
+	(nbd ? handshake_nbd : handshake_netmalloc)();
 	fill(data, sizeof(data), 1);
 	return nbd ? move_nbd : move_netmalloc;
 }

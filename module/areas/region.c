@@ -143,7 +143,7 @@ static struct nm_region *merge(struct nm_regions *set, struct nm_region *hole)
 	return hole;
 }
 
-static void init_pool(struct nm_span *span, unsigned long start,
+static void init_span(struct nm_span *span, unsigned long start,
 		      unsigned long end)
 {
 	*span = (struct nm_span){ .start = start, .end = end };
@@ -154,7 +154,7 @@ static void init_pool(struct nm_span *span, unsigned long start,
 struct nm_region *nm_span_add(struct nm_regions *set, struct nm_span *span,
 			      unsigned long start, unsigned long end)
 {
-	init_pool(span, start, start);
+	init_span(span, start, start);
 	return nm_span_grow(set, span, start, end);
 }
 
@@ -182,7 +182,7 @@ bool nm_span_copy(struct nm_regions *set, struct nm_span *span,
 {
 	struct nm_region *region, *twin;
 
-	init_pool(span, from->start, from->end);
+	init_span(span, from->start, from->end);
 	span->retired = from->retired;
 	list_for_each_entry(region, &from->regions, order) {
 		twin = make_table_room(set) ? nm_host_region_new() : NULL;

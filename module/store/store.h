@@ -98,15 +98,12 @@ static inline bool nm_slot_shared(const struct nm_slot *slot)
 	return slot->holders > 1;
 }
 
-/*
- * One request to the store. It has its own references to its pages, and to its
- * slots unless it borrows them.
- */
+/* The store calls this with its answer, in any context but a hard interrupt. */
 typedef void nm_end_io_fn(struct nm_transfer *transfer);
 
 /*
- * One request. It has its own references to its pages, and to its slots unless
- * it borrows them.
+ * One request to the store. It has its own references to its pages, and to its
+ * slots unless it borrows them.
  */
 struct nm_transfer {
 	struct storage_request request;

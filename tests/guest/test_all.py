@@ -222,7 +222,7 @@ def test_the_job_stays_below_its_caller(swapping):
     assert rig.guest.read(f"{path}/memory.high") == f"{20 * MIB}\n"
     assert not rig.guest.read(f"{path}/cgroup.subtree_control").strip()
     sibling.process.signal(signal.SIGKILL)
-    wait_for(lambda: not rig.guest.read(f"{path}/cgroup.procs"), "the janitors to end")
+    wait_for(lambda: not rig.guest.read(f"{path}/cgroup.procs"), "the monitors to end")
 
     inner = f"{ALL} --local 4M -- {runtimes.COMMANDS['C']} 8"
     assert 4 < measured(rig, 64, inner)[2] < 40

@@ -91,17 +91,17 @@ static void run_a_period(struct program *self)
 /* After two minutes it is judged for one more. */
 static bool settles(struct program *self)
 {
-	double sizes = 0, waited_ns = 0, wait_ppm;
+	double sizes = 0, waited_ns = 0, share;
 
 	for (int i = -1200; i < 600; i++) {
 		run_a_period(self);
 		sizes += i < 0 ? 0 : (double)sizer.size / 600 / self->hot;
 		waited_ns += i < 0 ? 0 : (double)period.waited_ns;
 	}
-	wait_ppm = waited_ns / 600 / PERIOD * NM_MILLION / goal.wait_ppm;
+	share = waited_ns / 600 / PERIOD * NM_MILLION / goal.wait_ppm;
 	printf("# %.0f hot pages, %.0f ns, goal %u: size %.2f, share %.2f\n",
-	       self->hot, self->wait_ns, goal.wait_ppm, sizes, wait_ppm);
-	return sizes > 0.9 && sizes < 1.5 && wait_ppm > 0.5 && wait_ppm < 2;
+	       self->hot, self->wait_ns, goal.wait_ppm, sizes, share);
+	return sizes > 0.9 && sizes < 1.5 && share > 0.5 && share < 2;
 }
 
 TEST(it_finds_a_hot_set_and_follows_it)

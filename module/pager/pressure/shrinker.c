@@ -44,12 +44,11 @@ struct nm_shrink_handle {
 struct scan_state {
 	const struct shrink_control *control;
 	bool down, stalled;
-	unsigned long total,
-		/*
-		 * The pagers' freeable pages are counted up, and the pager that
-		 * has page number @target is chosen.
-		 */
-		target;
+	/*
+	 * The pagers' freeable pages are counted up in @total, and the pager
+	 * that has page number @target is chosen.
+	 */
+	unsigned long total, target;
 	struct nm_pager *chosen;
 	long freeable; /* what the chosen pager could free */
 	bool for_oom; /* The walk covers all cgroups, for the OOM killer. */
