@@ -122,8 +122,7 @@ static bool record_fill(struct nm_pager *pager, struct nm_frame *frame)
 {
 	const u64 *words = page_address(frame->page);
 
-	if (words[0] != words[PAGE_SIZE / sizeof(*words) - 1] ||
-	    memcmp(words, words + 1, PAGE_SIZE - sizeof(*words)))
+	if (!nm_is_same_filled(words))
 		return false;
 	if (words[0] && nm_alloc_slot(pager, frame, words))
 		return false;

@@ -41,7 +41,7 @@ static unsigned int fetch_batch(struct nm_pager *pager, pgoff_t first,
 		wanted += !nm_as_frame(entry) && (entry || zeros);
 	}
 	nm_adjust_reserve(pager, wanted);
-	lacking = wanted - nm_nr_free(pager) - pager->frames.nr_writeback;
+	lacking = wanted - nm_nr_free_soon(pager);
 	if (wanted && lacking > 0)
 		nm_evict(pager, lacking);
 	wanted = min(wanted, nm_nr_free(pager));

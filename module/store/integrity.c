@@ -125,7 +125,7 @@ bool nm_slot_matches(struct nm_slot *slot, struct page *page)
 		return checksum(page, nm_slot_index(slot)) ==
 		       slot->integrity.sum;
 	return words[0] == (slot ? slot->integrity.sum : 0) &&
-	       !memcmp(words, words + 1, PAGE_SIZE - sizeof(*words));
+	       nm_is_same_filled(words);
 }
 
 /*

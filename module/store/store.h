@@ -98,6 +98,13 @@ static inline bool nm_slot_shared(const struct nm_slot *slot)
 	return slot->holders > 1;
 }
 
+/* Does the page consist of one word, repeated? @words is its address. */
+static inline bool nm_is_same_filled(const u64 *words)
+{
+	return words[0] == words[PAGE_SIZE / sizeof(*words) - 1] &&
+	       !memcmp(words, words + 1, PAGE_SIZE - sizeof(*words));
+}
+
 /* The store calls this with its answer, in any context but a hard interrupt. */
 typedef void nm_end_io_fn(struct nm_transfer *transfer);
 
