@@ -2,6 +2,7 @@
 """The linter's checks of the layers."""
 
 import re
+from collections import Counter
 
 import pytest
 
@@ -61,3 +62,16 @@ def test_the_tests_that_comments_name_exist():
 
     named = found(r"\btest_(?:\w+_){3,}\w+\b(?!\()", "module/**/*.[ch]")
     assert len(named) >= 10 and named <= found(r"def (test_\w+)", "tests/**/*.py")
+
+
+def test_folders_of_source_stay_small():
+    """The pager's top level, where a reader starts, has a tighter limit."""
+    sizes = Counter(
+        path.parent
+        for top in "bench cli harness module server tests userlib".split()
+        for path in (ROOT / top).rglob("*")
+        if path.suffix in (".c", ".h", ".py") and ".mod" not in path.suffixes
+    )
+    assert not [folder for folder, size in sizes.items() if size > 22]
+    pager = ROOT / "module/pager"
+    assert 10 <= sizes[pager] <= 18 and len([*pager.glob("*.h")]) == 3
