@@ -384,18 +384,12 @@ void nm_retry_unevictable(struct nm_pager *pager)
 	}
 }
 
-/* Puts pages that are no longer new on probation, and evicts none. */
-void nm_age_queues(struct nm_pager *pager)
-{
-	if (nm_replacer_needs_ageing(&pager->frames.policy))
-		nm_evict(pager, 0);
-}
-
 /*
- * The worker ages the policy's queues if that is due, and evicts a batch if the
- * reserve is low. Returns true if it made progress.
+ * Ages the policy's queues if that is due, and evicts at most @most frames if
+ * the reserve is low. Returns true if it made progress. The worker calls this,
+ * and so does a fault that would otherwise only wait.
  */
-bool nm_evict_background(struct nm_pager *pager)
+bool nm_evict_background(struct nm_pager *pager, long most)
 {
 	long wanted = 0;
 
@@ -403,5 +397,5 @@ bool nm_evict_background(struct nm_pager *pager)
 		return false;
 	if (nm_below_low_water(pager))
 		wanted = nm_high_water(pager) - nm_nr_free_soon(pager);
-	return nm_evict(pager, wanted) || !wanted;
+	return nm_evict(pager, min(wanted, most)) || !wanted;
 }

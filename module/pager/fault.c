@@ -4,8 +4,8 @@
  * is in the store, and the fault goes round the loop of nm_pager_fault() twice:
  *
  *   1. It gets a free page, makes a frame of it and sends the read. While the
- *      read is in flight, it reads ahead. Then it waits, and verifies the
- *      reply.
+ *      read is in flight, it reads ahead and evicts. Then it waits, and
+ *      verifies the reply.
  *   2. It completes the read, finds the frame ready, and maps it.
  *
  * A page that is local, or was never written, is mapped in the first round. The
@@ -25,6 +25,8 @@
 #define EXIT_TIMEOUT (HZ / 4)
 /* A fault sleeps for this long before it drops its VMA's lock. */
 #define VMA_LOCK_TIMEOUT (HZ / 100 + 1)
+/* A fault evicts at most so many pages while its read is in flight. */
+#define FAULT_BATCH 32
 
 /* How far a fault has come, or what it needs before it can go on. */
 enum step {
@@ -233,7 +235,7 @@ static enum step map_frame(struct fault *fault, struct nm_frame *frame)
 
 /*
  * The faulting page is mapped or is being read. This reads the pages that are
- * expected next, and kicks the worker if the reserve is low.
+ * expected next, and refills the reserve or kicks the worker to do that.
  */
 static void read_ahead_and_kick(struct fault *fault, enum step step,
 				bool needs_eviction)
@@ -250,10 +252,13 @@ static void read_ahead_and_kick(struct fault *fault, enum step step,
 	if (!needs_eviction)
 		return;
 
-	/* Ageing is quick, and seldom worth waking the worker for. */
+	/*
+	 * A fault that must wait anyway has time to evict. One that is over
+	 * only ages the queues, which is too quick to wake the worker for.
+	 */
 	nm_lock(pager);
 	if (step == NEEDS_IO || !thread->plan.map)
-		nm_age_queues(pager);
+		nm_evict_background(pager, step == MAPPED ? 0 : FAULT_BATCH);
 	if (nm_needs_eviction(pager))
 		nm_kick(pager);
 	nm_unlock(pager);

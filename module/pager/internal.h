@@ -277,8 +277,7 @@ unsigned int nm_evict(struct nm_pager *pager, long wanted);
 unsigned int nm_shrink_window(struct nm_pager *pager, int node, long count);
 struct nm_io *nm_evict_direct(struct nm_pager *pager);
 void nm_retry_unevictable(struct nm_pager *pager);
-void nm_age_queues(struct nm_pager *pager);
-bool nm_evict_background(struct nm_pager *pager);
+bool nm_evict_background(struct nm_pager *pager, long most);
 
 /* thread.c */
 struct nm_thread *nm_thread_enter(struct nm_pager *pager);

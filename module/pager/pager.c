@@ -27,7 +27,7 @@ static void pager_work(struct work_struct *work)
 		nm_lock(pager);
 		nm_shrinker_register(pager);
 		more |= nm_shrinker_reclaim(pager);
-		more |= nm_evict_background(pager);
+		more |= nm_evict_background(pager, NM_BATCH);
 		nm_unlock(pager);
 		nm_wake_reclaimers();
 		more |= nm_defrag_some(pager);
