@@ -174,13 +174,28 @@ def test_the_network_lets_go_of_pages_that_any_cpu_has_sent(rig):
 
 
 @pytest.mark.every_kernel
-def test_scans_are_read_ahead(rig):
+@pytest.mark.parametrize(
+    "piece, least_hits, most_fetched",
+    [(3000, 1900, 2000 + 2 * 64), (200, 1500, 2400)],
+    ids=["in-order", "scattered"],
+)
+def test_scans_are_read_ahead(rig, piece, least_hits, most_fetched):
+    """Each CPU swaps pages out to a cluster of slots of its own.
+
+    So a change of CPU breaks the pages' order on the disk, and read-ahead may run on
+    past each break. The test chooses the CPUs, so that the scheduler cannot.
+    """
     rig.swap_on("64M")
-    driver = swapped(rig, 3000)
+    driver = rig.memory_driver(f"{rig.cgroup()[1]} taskset -c 0")
+    driver.do("pin", "map 3000", "fill 0 3000 1")
+    for turn, first in enumerate(range(0, 3000, piece)):
+        rig.run(f"taskset -cp {turn % 2} {driver.pid}")
+        driver.do(f"advise {first} {piece} {MADV_PAGEOUT}")
+    driver.swap_out(0, 3000)
     hits, fetched = rig.counter("prefetch_hits"), rig.counter("prefetched")
     driver.do("check 0 2000 1")
-    assert 1500 < rig.counter("prefetch_hits") - hits < 2064
-    assert rig.counter("prefetched") - fetched < 2400
+    assert least_hits < rig.counter("prefetch_hits") - hits < 2064
+    assert 2000 < rig.counter("prefetched") - fetched < most_fetched
 
 
 @pytest.mark.every_kernel
