@@ -209,7 +209,7 @@ static int get_welcome(struct handshake *handshake)
 	if (le16_to_cpu(welcome->status) == NM_WIRE_BAD_KEY)
 		return fail(handshake, -EKEYREJECTED, "it has a different key");
 	if (welcome->status)
-		return fail(handshake, -EPROTO, "it refused the greeting");
+		return fail(handshake, -EPROTO, "it refused the handshake");
 	if (crypto_memneq(proof, welcome->proof, sizeof(proof)))
 		return fail(handshake, -EKEYREJECTED,
 			    "it did not prove the key");

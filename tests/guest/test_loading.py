@@ -131,7 +131,7 @@ def test_a_wrong_server_fails_the_load(rig, protocol, reply, cause):
 
 @pytest.mark.parametrize(
     "size,offset,cause",
-    [(32, 4, "another version"), (80, 0, "it refused the greeting")],
+    [(32, 4, "another version"), (80, 0, "it refused the handshake")],
     ids=["challenge", "welcome"],
 )
 def test_a_wrong_handshake_fails_the_load(rig, size, offset, cause):

@@ -90,7 +90,7 @@ class Listener:
             return True
         for connection in connections:
             if not connection.established:
-                self._service.end(connection, "no greeting, and its place is needed")
+                self._service.end(connection, "no handshake, and its place is needed")
                 return True
         return False
 
