@@ -692,15 +692,18 @@ def test_reclaim_and_the_network_do_not_wait_for_each_other(rig):
     # The older LRU leaves so small a page cache alone, so reclaim can only swap.
     if "LRU_GEN" in rig.kernel.options:
         rig.run("echo n >/sys/kernel/mm/lru_gen/enabled")
-    idle = rig.memory_driver("exec taskset -c 1").do("map 4600", "mark 0 4600 1")
+    idle = rig.memory_driver("exec taskset -c 1").do("map 4600")
     driver, pages = rig.memory_driver().do("map 100000"), 0
     set_vm(drop_caches=3)
-    while (free := of_dma32("pages free")) > 1200:
-        driver.do(f"mark {pages} {free - 1100} 1")
-        pages += free - 1100
-    set_vm(percpu_pagelist_high_fraction=8)
-    idle.do(f"advise 0 4600 {MADV_DONTNEED}")
-    assert of_dma32("pages free") < 1600 and rig.held() < 500
+    # CPU 1 keeps the pages that it frees, unless kswapd happens to be awake.
+    while of_dma32("pages free") > 1600:
+        idle.do("mark 0 4600 1")
+        while (free := of_dma32("pages free")) > 1200:
+            driver.do(f"mark {pages} {free - 1100} 1")
+            pages += free - 1100
+        set_vm(percpu_pagelist_high_fraction=8)
+        idle.do(f"advise 0 4600 {MADV_DONTNEED}")
+    held = rig.held()
 
     proxy.flowing.clear()
     rig.allow_allocation_reports()
@@ -710,7 +713,7 @@ def test_reclaim_and_the_network_do_not_wait_for_each_other(rig):
             sender.sendto(bytes(1400), (network.GUESTS[rig.tap], 9))
             time.sleep(0.004)
     proxy.flowing.set()
-    wait_for(lambda: rig.held() > 1500, "swapping", 60)
+    wait_for(lambda: rig.held() > held + 1500, "swapping", 60)
     set_vm(min_free_kbytes=4096, watermark_scale_factor=10)
     driver.do(f"peek 0 {pages} 1")
     assert not rig.logged("oom-killer|no answer for")
