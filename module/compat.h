@@ -183,11 +183,6 @@ static inline void shrinker_free(struct shrinker *shrinker)
 }
 #endif
 
-/* In older kernels a work queue is bound to CPUs unless it says otherwise. */
-#ifndef HAVE_WQ_PERCPU
-#define WQ_PERCPU 0
-#endif
-
 /* Older kernels decide this from sk_allocation alone. */
 static inline void compat_avoid_task_frag(struct sock *sk)
 {

@@ -74,11 +74,6 @@ DECLARED(vma_iter_set);
 DECLARED(hrtimer_setup);
 #endif
 
-#ifdef PROBE_WQ_PERCPU
-#include <linux/workqueue.h>
-static_assert(WQ_PERCPU);
-#endif
-
 #ifdef PROBE_blk_mode_t
 #include <linux/blkdev.h>
 static_assert(sizeof(blk_mode_t));

@@ -156,16 +156,11 @@ static int start(void)
 	error = nm_table_open();
 	if (error)
 		goto no_table;
-	error = nm_stall_open();
-	if (error)
-		goto no_watchdog;
 	nm_outage_open();
 	register_pm_notifier(&power_watch);
 	nm_count_machine(NM_swap_size, disk_pages() - 1);
 	return 0;
 
-no_watchdog:
-	nm_table_close();
 no_table:
 	nm_swap_ra_close();
 no_buffers:
@@ -191,7 +186,6 @@ static void disk_release(COMPAT_DISK_RELEASE)
 	unregister_pm_notifier(&power_watch);
 	nm_swap_ra_close();
 	nm_outage_close();
-	nm_stall_close();
 	nm_table_close();
 	nm_store_unpin();
 }

@@ -59,17 +59,6 @@ bool nm_writes_refuse(struct bio *bio);
 void nm_writes_throttle(void);
 void nm_writes_send(struct bio_list *bios);
 
-/* stall.c */
-
-/* Writes have stalled when none has been answered for this long. */
-#define NM_STALL_TIME HZ
-
-int nm_stall_open(void);
-void nm_stall_close(void);
-bool nm_writes_stalled(void);
-bool nm_writes_may_deadlock(void);
-bool nm_has_free_page(void);
-
 /* read.c */
 void nm_reads_send(struct bio_list *bios, bool may_wait);
 

@@ -5,7 +5,6 @@
  *
  *   disk.c       the disk, and batching the bios that the kernel submits
  *   write.c      writing pages
- *   stall.c      writes that stall while the machine is out of memory
  *   read.c       reading pages
  *   readahead.c  reading pages that the kernel has not asked for yet
  *   outage.c     reads that wait for the store, and reads that have failed

@@ -7,22 +7,18 @@
  * we throttle a writer when too many pages are in flight, while it still has
  * some left to write.
  *
- * kswapd does not wait until a stall ends. The network driver may be short of
- * buffers for the answers, and then needs kswapd to free the page cache. While
- * a deadlock is possible, as stall.c explains, no other kernel thread waits for
- * that either, since it may be the driver's own.
+ * Only kswapd does not wait until a stall ends. The network driver may be short
+ * of buffers for the answers, and then needs kswapd to free the page cache.
  */
 #include <linux/mm.h>
 #include <linux/swap.h>
 #include <linux/wait.h>
 
-#include "compat.h"
 #include "internal.h"
 
 /* A cgroup that has more pages to swap than this and one request is safe. */
 #define MAX_WRITING 256
-/* Nothing wakes a thread when a possible deadlock begins or ends. */
-#define POLL_INTERVAL (HZ / 10)
+#define KSWAPD_TIMEOUT HZ
 
 struct write {
 	struct nm_transfer transfer;
@@ -47,11 +43,7 @@ static bool has_room(void)
 void nm_writes_throttle(void)
 {
 	if (current_is_kswapd())
-		wait_event_timeout(throttle_wait, has_room(), NM_STALL_TIME);
-	else if (current->flags & PF_KTHREAD)
-		while (!has_room() && !nm_writes_may_deadlock())
-			wait_event_timeout(throttle_wait, has_room(),
-					   POLL_INTERVAL);
+		wait_event_timeout(throttle_wait, has_room(), KSWAPD_TIMEOUT);
 	else if (!(current->flags & PF_EXITING))
 		wait_event_killable(throttle_wait, has_room());
 }
@@ -74,37 +66,15 @@ static void keep_local(const struct nm_segment *segment)
 	nm_count_machine(NM_swap_refused, 1);
 }
 
-/*
- * Follows a write that was refused because of a possible deadlock. A program
- * waits until the stall ends, and now holds no bio while it does. A kernel
- * thread counts the page as reclaimed, although it is not, so that it tries its
- * allocation again instead of calling the OOM killer. It pauses only while that
- * allocation would fail.
- */
-static void wait_after_refusal(void)
-{
-	if (current_is_kswapd() || (current->flags & PF_EXITING))
-		return;
-	if (current->flags & PF_KTHREAD) {
-		mm_account_reclaimed_pages(1);
-		if (!nm_has_free_page())
-			schedule_timeout_idle(1);
-		return;
-	}
-	while (nm_writes_may_deadlock() && !fatal_signal_pending(current))
-		schedule_timeout_killable(POLL_INTERVAL);
-}
-
 /* Returns whether it has ended the write, and left its pages local. */
 bool nm_writes_refuse(struct bio *bio)
 {
-	bool may_deadlock = nm_writes_may_deadlock();
 	struct bvec_iter iter;
 	struct nm_segment segment;
 	struct bio_vec vec;
 
-	if (!may_deadlock &&
-	    (!current_is_kswapd() || has_room() || !nm_writes_stalled()))
+	if (!current_is_kswapd() || has_room() ||
+	    nm_write_stall_time() < KSWAPD_TIMEOUT)
 		return false;
 	bio_for_each_segment(vec, bio, iter) {
 		segment = nm_segment_begin(bio, &vec, &iter);
@@ -112,8 +82,6 @@ bool nm_writes_refuse(struct bio *bio)
 		bio_endio(bio);
 	}
 	bio_endio(bio);
-	if (may_deadlock)
-		wait_after_refusal();
 	return true;
 }
 

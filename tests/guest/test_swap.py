@@ -4,7 +4,6 @@
 import json
 import re
 import signal
-import socket
 import time
 
 import pytest
@@ -663,60 +662,6 @@ def test_kswapd_frees_the_page_cache_while_writes_are_stalled(rig):
     proxy.flowing.set()
     wait_for(lambda: rig.counter("swap_stored") >= 256, "the stalled writes")
     driver.do("peek 0 20000 1")
-
-
-@pytest.mark.guest(megabytes=384, boot_options="isolcpus=1")
-@pytest.mark.every_kernel(but="debug")
-def test_reclaim_and_the_network_do_not_wait_for_each_other(rig):
-    """The network driver finds no page, while an idle CPU's list holds 4,600 free ones.
-
-    That happens by chance. Here CPU 1 fills its list, and then the watermarks rise.
-    """
-    proxy = through_proxy(rig)
-    # An interrupt will need 1,650 free pages, and anyone else 4,400. The shell then
-    # starts a program, so that reclaim begins.
-    rise = "echo 18432 >min_free_kbytes; echo 1000 >watermark_scale_factor"
-    shell = rig.guest.start(f"cd /proc/sys/vm; read go; {rise}; sleep 0; read end")
-
-    def set_vm(**values):
-        for name, value in values.items():
-            rig.run(f"echo {value} >/proc/sys/vm/{name}")
-
-    def of_dma32(name):
-        zone = rig.guest.read("/proc/zoneinfo").split("DMA32")[1]
-        return int(re.search(rf"{name}\s+(\d+)", zone)[1])
-
-    # Only the zone DMA32 is used, and the CPUs' lists are short for now.
-    set_vm(lowmem_reserve_ratio=1, percpu_pagelist_high_fraction=1000)
-    set_vm(watermark_boost_factor=0)
-    # The older LRU leaves so small a page cache alone, so reclaim can only swap.
-    if "LRU_GEN" in rig.kernel.options:
-        rig.run("echo n >/sys/kernel/mm/lru_gen/enabled")
-    idle = rig.memory_driver("exec taskset -c 1").do("map 4600")
-    driver, pages = rig.memory_driver().do("map 100000"), 0
-    set_vm(drop_caches=3)
-    # CPU 1 keeps the pages that it frees, unless kswapd happens to be awake.
-    while of_dma32("pages free") > 1600:
-        idle.do("mark 0 4600 1")
-        while (free := of_dma32("pages free")) > 1200:
-            driver.do(f"mark {pages} {free - 1100} 1")
-            pages += free - 1100
-        set_vm(percpu_pagelist_high_fraction=8)
-        idle.do(f"advise 0 4600 {MADV_DONTNEED}")
-    held = rig.held()
-
-    proxy.flowing.clear()
-    rig.allow_allocation_reports()
-    shell.write("\n")
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sender:
-        for _ in range(500):  # These use up the driver's receive buffers.
-            sender.sendto(bytes(1400), (network.GUESTS[rig.tap], 9))
-            time.sleep(0.004)
-    proxy.flowing.set()
-    wait_for(lambda: rig.held() > held + 1500, "swapping", 60)
-    set_vm(min_free_kbytes=4096, watermark_scale_factor=10)
-    driver.do(f"peek 0 {pages} 1")
-    assert not rig.logged("oom-killer|no answer for")
 
 
 @pytest.mark.guest(megabytes=384, parallel=True)
