@@ -115,6 +115,13 @@ struct netmalloc_stats {
 	__u64 prefetch_hits; /* of those, reached by the program's scan */
 	__u64 prefetch_wasted; /* of those, dropped before that */
 	__u64 shrunk; /* taken off the window as memory ran short */
+	__u64 pooled; /* pages that are only in this process's pool */
+	__u64 pool_size; /* the memory that the pool takes */
+	__u64 peak_pool_size; /* the most that it ever took */
+	__u64 pool_hits; /* read from a pool instead of the store */
+	__u64 compressed; /* compressed for the pool */
+	__u64 compressed_bytes; /* their total size there */
+	__u64 incompressible; /* tried, and did not shrink by a quarter */
 };
 
 #define NETMALLOC_MAX_RECORDS (1UL << 22)
@@ -126,12 +133,13 @@ struct netmalloc_job {
 
 struct netmalloc_job_stats {
 	__u64 dropped; /* faults that found the buffer full */
-	/* From faults on, sums; peak_resident, the largest; the rest, zero. */
+	/* From faults on, sums; peaks, the largest; other levels, zero. */
 	struct netmalloc_stats totals;
 };
 
 #define NETMALLOC_FAULT_WRITE 1
 #define NETMALLOC_FAULT_FAILED 2
+#define NETMALLOC_FAULT_POOL 4 /* The page came from a pool. */
 
 struct netmalloc_fault {
 	__u64 time_ns; /* CLOCK_MONOTONIC, at its end */
@@ -260,5 +268,12 @@ struct netmalloc_port {
  */
 #define NETMALLOC_FORCE_UNTIL_OFF 1
 #define NETMALLOC_IOC_SWAP_FORCE _IOW(NETMALLOC_IOC_TYPE, 0x95, __u64)
+
+/*
+ * Takes 1 to let the process keep a pool of compressed pages, or 0 to send
+ * every evicted page to the store. The pool's memory is part of the window. A
+ * child inherits this; after exec the module's parameter compress applies.
+ */
+#define NETMALLOC_IOC_COMPRESS _IOW(NETMALLOC_IOC_TYPE, 0x96, __u64)
 
 #endif

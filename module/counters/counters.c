@@ -38,16 +38,15 @@ void nm_count_swapped(struct page *page, enum nm_process_counter which)
 		nm_jobs_count(page, which);
 }
 
-void nm_count_peak(struct nm_counters *counters, long resident)
+void nm_count_peak(struct nm_counters *counters, enum nm_peak which, long level)
 {
-	long peak = atomic_long_read(&counters->peak_resident);
+	long peak = atomic_long_read(&counters->peak[which]);
 	struct nm_job *job = READ_ONCE(counters->job);
 
 	if (job)
-		nm_count_peak(&job->totals, resident);
-	while (resident > peak &&
-	       !atomic_long_try_cmpxchg(&counters->peak_resident, &peak,
-					resident))
+		nm_count_peak(&job->totals, which, level);
+	while (level > peak &&
+	       !atomic_long_try_cmpxchg(&counters->peak[which], &peak, level))
 		;
 }
 
@@ -82,13 +81,18 @@ void nm_count_fault(struct nm_counters *counters, unsigned long address,
 	this_cpu_inc(machine[NM_MACHINE_END + bucket]);
 }
 
+static long peak_of(const struct nm_counters *counters, enum nm_peak which)
+{
+	return atomic_long_read(&counters->peak[which]);
+}
+
 void nm_counters_read(const struct nm_counters *counters,
 		      struct netmalloc_stats *stats)
 {
 #define COPY(name) .name = atomic_long_read(&counters->value[NM_##name]),
-	*stats = (struct netmalloc_stats){ .peak_resident = atomic_long_read(
-						   &counters->peak_resident),
-					   NM_PROCESS_COUNTERS(COPY) };
+	*stats = (struct netmalloc_stats){ NM_PROCESS_COUNTERS(COPY) };
+	stats->peak_resident = peak_of(counters, NM_peak_resident);
+	stats->peak_pool_size = peak_of(counters, NM_peak_pool_size);
 }
 
 static long machine_total(unsigned int slot)
@@ -114,8 +118,9 @@ void nm_counters_show(struct seq_file *out, const struct nm_counters *counters)
 		seq_printf(out, "%s %ld\n", names[i], n);
 	}
 	if (counters)
-		seq_printf(out, "peak_resident %ld\n",
-			   atomic_long_read(&counters->peak_resident));
+		seq_printf(out, "peak_resident %ld\npeak_pool_size %ld\n",
+			   peak_of(counters, NM_peak_resident),
+			   peak_of(counters, NM_peak_pool_size));
 
 	seq_puts(out, "wait_us");
 	for (i = 0; i < NM_WAIT_BUCKETS; i++) {

@@ -21,6 +21,8 @@
 #define NM_PROCESS_COUNTERS(X) \
 	X(resident)            \
 	X(stored)              \
+	X(pooled)              \
+	X(pool_size)           \
 	X(areas)               \
 	X(regions)             \
 	X(allocated_bytes)     \
@@ -36,7 +38,11 @@
 	X(prefetched)          \
 	X(prefetch_hits)       \
 	X(prefetch_wasted)     \
-	X(shrunk)
+	X(shrunk)              \
+	X(pool_hits)           \
+	X(compressed)          \
+	X(compressed_bytes)    \
+	X(incompressible)
 
 /* Kept for the machine alone. */
 #define NM_MACHINE_COUNTERS(X)                                          \
@@ -68,13 +74,20 @@ enum nm_machine_counter {
 	NM_MACHINE_COUNTERS(NM_ENUMERATE) NM_MACHINE_END
 };
 
+/* The highest values that two of a process's levels have had. */
+enum nm_peak {
+	NM_peak_resident,
+	NM_peak_pool_size,
+	NM_PEAKS
+};
+
 /* Waits are sorted into four buckets for each doubling of microseconds. */
 #define NM_WAIT_BUCKETS 104
 
 struct nm_counters {
 	struct nm_job *job; /* set at most once, with a reference */
 	atomic_long_t value[NM_PROCESS_END];
-	atomic_long_t peak_resident;
+	atomic_long_t peak[NM_PEAKS];
 	atomic_long_t waited[NM_WAIT_BUCKETS];
 };
 
@@ -84,7 +97,8 @@ void nm_count_machine(enum nm_machine_counter which, long delta);
 void nm_count_fault(struct nm_counters *counters, unsigned long address,
 		    u64 wait_ns, u32 flags);
 void nm_count_swapped(struct page *page, enum nm_process_counter which);
-void nm_count_peak(struct nm_counters *counters, long resident);
+void nm_count_peak(struct nm_counters *counters, enum nm_peak which,
+		   long level);
 
 void nm_counters_read(const struct nm_counters *counters,
 		      struct netmalloc_stats *stats);

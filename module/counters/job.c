@@ -163,11 +163,11 @@ static long total(struct nm_job *job, enum nm_process_counter which)
 
 void nm_job_read_totals(struct nm_job *job, struct netmalloc_stats *stats)
 {
-#define TOTAL(name) .name = total(job, NM_##name),
+#define TOTAL(name) stats->name = total(job, NM_##name);
+	nm_counters_read(&job->totals, stats);
 	mutex_lock(&jobs_lock);
-	*stats = (struct netmalloc_stats){ NM_PROCESS_COUNTERS(TOTAL) };
+	NM_PROCESS_COUNTERS(TOTAL)
 	mutex_unlock(&jobs_lock);
-	stats->peak_resident = atomic_long_read(&job->totals.peak_resident);
 }
 
 /* Counts for each watched cgroup that the page is charged to, or is below. */

@@ -148,6 +148,7 @@ int nm_pager_fork(struct nm_pager *child, struct nm_pager *parent)
 	if (copy_ranges(child, &child->marks.wipes, &parent->marks.wipes))
 		return -ENOMEM;
 	child->slots.mixed = true;
+	nm_pool_fork(child->pool, parent->pool);
 	do {
 		nm_lock(parent);
 		/* Nobody else knows of the child yet. */

@@ -163,7 +163,8 @@ struct nm_frame *nm_frame_new(struct nm_pager *pager, pgoff_t index,
 	pager->frames.length[NM_ISOLATED]++;
 	pager->nodes[page_to_nid(page)].frames++;
 	nm_count(pager->counters, NM_resident, 1);
-	nm_count_peak(pager->counters, ++pager->frames.resident);
+	nm_count_peak(pager->counters, NM_peak_resident,
+		      ++pager->frames.resident);
 	return frame;
 }
 

@@ -209,6 +209,7 @@ struct nm_pager {
 	/* Our pages point to this inode, which keys their shared futexes. */
 	struct inode *futex_inode;
 	struct nm_counters *counters;
+	struct nm_pool *pool;
 	struct work_struct work;
 	struct delayed_work tick;
 

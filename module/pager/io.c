@@ -150,6 +150,7 @@ static struct nm_io *alloc_io(struct nm_pager *pager, enum storage_op op,
 	if (!io)
 		return NULL;
 	io->pager = pager;
+	io->transfer.pool = pager->pool;
 	io->started_ns = ktime_get_ns();
 	init_completion(&io->answered);
 	mutex_init(&io->lock);

@@ -110,11 +110,12 @@ struct nm_pager *nm_pager_new(struct mm_struct *mm, struct inode *file_inode,
 
 	if (!pager)
 		return NULL;
+	pager->pool = nm_pool_new(counters, mm);
+	if (!pager->pool)
+		goto no_pool;
 	pager->futex_inode = alloc_anon_inode(file_inode->i_sb);
-	if (IS_ERR(pager->futex_inode)) {
-		kfree(pager);
-		return NULL;
-	}
+	if (IS_ERR(pager->futex_inode))
+		goto no_inode;
 	/* Dirtying a page then sets its flag and does nothing else. */
 	pager->futex_inode->i_mapping->a_ops = &ram_aops;
 
@@ -138,6 +139,12 @@ struct nm_pager *nm_pager_new(struct mm_struct *mm, struct inode *file_inode,
 	INIT_LIST_HEAD(&pager->plug);
 	nm_oom_register(pager);
 	return pager;
+
+no_inode:
+	nm_pool_free(pager->pool);
+no_pool:
+	kfree(pager);
+	return NULL;
 }
 
 /*
@@ -176,6 +183,7 @@ void nm_pager_free(struct nm_pager *pager)
 
 	if (pager->slots.owner)
 		nm_owner_retire(pager->slots.owner);
+	nm_pool_free(pager->pool);
 	nm_ranges_destroy(&pager->marks);
 	xa_destroy(&pager->pages);
 	mem_cgroup_put(pager->charge.memcg);

@@ -85,7 +85,7 @@ static struct nm_slot *claim_slot(struct nm_pager *pager, pgoff_t index,
 		nm_owner_retire(pager->slots.owner);
 		pager->slots.mixed = true;
 	}
-	pager->slots.owner = nm_owner_new();
+	pager->slots.owner = nm_owner_new(pager->pool);
 	return pager->slots.owner ?
 		       nm_slot_claim(pager->slots.owner, index, fill) :
 		       ERR_PTR(-ENOMEM);

@@ -31,8 +31,8 @@ static const struct storage_ops *queue_ops;
 static u64 backoff_until, full_until;
 
 /* Serves a request with the backend's page-at-a-time functions. */
-void nm_store_perform(const struct storage_ops *ops,
-		      struct storage_request *request)
+static void perform(const struct storage_ops *ops,
+		    struct storage_request *request)
 {
 	struct mem_cgroup *old_memcg = set_active_memcg(request->memcg);
 	unsigned long *at = request->addresses;
@@ -64,7 +64,7 @@ static void run_queue(struct work_struct *work)
 	list_splice_init(&queue, &batch);
 	spin_unlock(&queue_lock);
 	list_for_each_entry_safe(request, next, &batch, link)
-		nm_store_perform(queue_ops, request);
+		perform(queue_ops, request);
 	memalloc_noio_restore(flags);
 }
 

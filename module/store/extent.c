@@ -3,9 +3,9 @@
  * Slots, and trimming: removing pages that nobody holds from the backend.
  *
  * Putting a slot allocates nothing and waits for nothing. It marks the extent,
- * and a worker trims it later. The worker submits a removal under the owner's
- * lock, and a writer claims its slot under that lock before it submits. So the
- * backend sees the two in the order in which they were meant.
+ * and a worker trims it later. The worker submits a removal under the family's
+ * lock, and a writer marks its slots as present under that lock before it
+ * submits. So the backend sees the two in the order in which they were meant.
  */
 #include <linux/idr.h>
 #include <linux/sched/mm.h>
@@ -18,7 +18,7 @@
 #define NEEDS_TRIM XA_MARK_0
 #define TRIM_DELAY (HZ / 100)
 #define MAX_REMOVALS 256
-/* Pagers wait for an owner's lock, so we trim only so many extents under it. */
+/* Pagers wait for a family's lock, so we trim only so many extents under it. */
 #define TRIM_BATCH (STORAGE_MAX_REMOVE / NM_SLOTS)
 
 enum outcome {
@@ -46,7 +46,8 @@ static struct workqueue_struct *trim_wq;
 static DECLARE_DELAYED_WORK(trim_work, trim);
 static atomic_t removals;
 
-struct nm_owner *nm_owner_new(void)
+/* The owner belongs to the family of @pool. */
+struct nm_owner *nm_owner_new(struct nm_pool *pool)
 {
 	struct nm_owner *owner = kzalloc(sizeof(*owner), GFP_KERNEL_ACCOUNT);
 
@@ -58,7 +59,9 @@ struct nm_owner *nm_owner_new(void)
 		return NULL;
 	}
 	INIT_LIST_HEAD(&owner->trim_link);
-	mutex_init(&owner->lock);
+	owner->family = pool->family;
+	refcount_inc(&owner->family->refs);
+	xa_init_flags(&owner->objects, XA_FLAGS_ACCOUNT);
 	xa_init_flags(&owner->extents, XA_FLAGS_ACCOUNT);
 	return owner;
 }
@@ -72,31 +75,19 @@ static void queue_trim(struct nm_owner *owner)
 	queue_delayed_work(trim_wq, &trim_work, TRIM_DELAY);
 }
 
-/*
- * The worker frees an owner right after it finds it finished, under its lock.
- * The previous unlocker may still be touching the mutex then. So unlocking is
- * an RCU read section, and the owner is freed after a grace period.
- */
-static void unlock_owner(struct nm_owner *owner)
-{
-	rcu_read_lock();
-	mutex_unlock(&owner->lock);
-	rcu_read_unlock();
-}
-
 void nm_owner_retire(struct nm_owner *owner)
 {
-	mutex_lock(&owner->lock);
+	mutex_lock(&owner->family->lock);
 	owner->retired = true;
 	queue_trim(owner);
-	unlock_owner(owner);
+	nm_family_unlock(owner->family);
 }
 
 static void mark_for_trim(struct nm_extent *extent)
 {
 	struct nm_owner *owner = extent->owner;
 
-	lockdep_assert_held(&owner->lock);
+	lockdep_assert_held(&owner->family->lock);
 	if (xa_get_mark(&owner->extents, extent->first / NM_SLOTS, NEEDS_TRIM))
 		return;
 	xa_set_mark(&owner->extents, extent->first / NM_SLOTS, NEEDS_TRIM);
@@ -126,17 +117,29 @@ static struct nm_extent *find_or_add(struct nm_owner *owner, pgoff_t index)
 static void prepare_write(struct nm_extent *extent, struct nm_slot *slot,
 			  const u64 *fill)
 {
-	lockdep_assert_held(&extent->owner->lock);
+	lockdep_assert_held(&extent->owner->family->lock);
 	slot->filled = !!fill;
 	__assign_bit(slot->number, &extent->wanted, !fill);
-	if (fill) {
-		slot->integrity.sum = *fill;
-		if (test_bit(slot->number, &extent->present))
-			mark_for_trim(extent);
-	} else if (!__test_and_set_bit(slot->number, &extent->present)) {
-		nm_count_machine(NM_store_pages, 1);
-		extent->owner->wrote = true;
-	}
+	if (!fill)
+		return;
+	slot->integrity.sum = *fill;
+	if (test_bit(slot->number, &extent->present))
+		mark_for_trim(extent);
+}
+
+/* The slots, which have one owner, are about to be written to the backend. */
+void nm_slots_set_present(struct nm_slot **slots, unsigned int count)
+{
+	struct nm_owner *owner = nm_slot_extent(slots[0])->owner;
+	unsigned int n, added = 0;
+
+	mutex_lock(&owner->family->lock);
+	for (n = 0; n < count; n++)
+		added += !__test_and_set_bit(
+			slots[n]->number, &nm_slot_extent(slots[n])->present);
+	nm_count_machine(NM_store_pages, added);
+	owner->wrote = true;
+	nm_family_unlock(owner->family);
 }
 
 /*
@@ -150,17 +153,17 @@ struct nm_slot *nm_slot_claim(struct nm_owner *owner, pgoff_t index,
 	struct nm_extent *extent;
 	struct nm_slot *slot;
 
-	mutex_lock(&owner->lock);
+	mutex_lock(&owner->family->lock);
 	extent = find_or_add(owner, index);
 	if (!extent || __test_and_set_bit(number, &extent->held)) {
-		unlock_owner(owner);
+		nm_family_unlock(owner->family);
 		return ERR_PTR(extent ? -EBUSY : -ENOMEM);
 	}
 	slot = (void *)extent->slots + number * nm_slot_size;
 	slot->number = number;
 	slot->holders = 1;
 	prepare_write(extent, slot, fill);
-	unlock_owner(owner);
+	nm_family_unlock(owner->family);
 	return slot;
 }
 
@@ -170,18 +173,20 @@ bool nm_slot_try_reuse(struct nm_slot *slot, const u64 *fill)
 	struct nm_extent *extent = nm_slot_extent(slot);
 	bool alone;
 
-	mutex_lock(&extent->owner->lock);
+	mutex_lock(&extent->owner->family->lock);
 	alone = slot->holders == 1;
-	if (alone)
+	if (alone) {
+		nm_pool_invalidate(slot);
 		prepare_write(extent, slot, fill);
-	unlock_owner(extent->owner);
+	}
+	nm_family_unlock(extent->owner->family);
 	return alone;
 }
 
 /* Returns whether any holder is left. */
 static bool add_holders(struct nm_slot *slot, int count)
 {
-	lockdep_assert_held(&nm_slot_extent(slot)->owner->lock);
+	lockdep_assert_held(&nm_slot_extent(slot)->owner->family->lock);
 	slot->holders += count;
 	return slot->holders;
 }
@@ -191,9 +196,9 @@ void nm_slot_get(struct nm_slot *slot)
 {
 	struct nm_owner *owner = nm_slot_extent(slot)->owner;
 
-	mutex_lock(&owner->lock);
+	mutex_lock(&owner->family->lock);
 	add_holders(slot, 1);
-	unlock_owner(owner);
+	nm_family_unlock(owner->family);
 }
 
 void nm_slot_put(struct nm_slot *slot)
@@ -201,13 +206,14 @@ void nm_slot_put(struct nm_slot *slot)
 	struct nm_extent *extent = nm_slot_extent(slot);
 	struct nm_owner *owner = extent->owner;
 
-	mutex_lock(&owner->lock);
+	mutex_lock(&owner->family->lock);
 	if (!add_holders(slot, -1)) {
+		nm_pool_invalidate(slot);
 		__clear_bit(slot->number, &extent->held);
 		__clear_bit(slot->number, &extent->wanted);
 		mark_for_trim(extent);
 	}
-	unlock_owner(owner);
+	nm_family_unlock(owner->family);
 }
 
 static void removal_done(struct storage_request *request, int error)
@@ -285,7 +291,7 @@ static enum outcome trim_extents(struct nm_owner *owner)
 	struct removal *run = NULL;
 	struct nm_extent *extent;
 
-	lockdep_assert_held(&owner->lock);
+	lockdep_assert_held(&owner->family->lock);
 	xa_for_each_marked(&owner->extents, chunk, extent, NEEDS_TRIM) {
 		if (!budget--)
 			break;
@@ -310,7 +316,7 @@ static enum outcome trim_owner(struct nm_owner *owner)
 	enum outcome outcome;
 	bool finished;
 
-	mutex_lock(&owner->lock);
+	mutex_lock(&owner->family->lock);
 	spin_lock(&trim_lock);
 	list_del_init(&owner->trim_link);
 	spin_unlock(&trim_lock);
@@ -324,16 +330,17 @@ static enum outcome trim_owner(struct nm_owner *owner)
 	}
 	if (outcome != TRIMMED)
 		queue_trim(owner);
-	mutex_unlock(&owner->lock);
+	nm_family_unlock(owner->family);
 
 	if (outcome == TRIMMED && finished) {
 		xa_erase(&numbers, owner->number);
-		kfree_rcu(owner, rcu);
+		nm_family_put(owner->family);
+		kfree(owner);
 	}
 	return outcome;
 }
 
-/* Trimming frees memory if the store is local, so it may use the reserves. */
+/* Trimming frees memory, so it may use the reserves. */
 static void trim(struct work_struct *work)
 {
 	unsigned int flags = memalloc_noreclaim_save();

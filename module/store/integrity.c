@@ -116,6 +116,12 @@ static u64 checksum(struct page *page, pgoff_t index)
 	return xxh64(page_address(page), PAGE_SIZE, seed + index);
 }
 
+/* The page is going into a pool, where it is not encrypted. */
+void nm_slot_set_checksum(struct nm_slot *slot, struct page *page)
+{
+	slot->integrity.sum = checksum(page, nm_slot_index(slot));
+}
+
 /* Does the page have the slot's contents? A @slot of NULL stands for zeros. */
 bool nm_slot_matches(struct nm_slot *slot, struct page *page)
 {

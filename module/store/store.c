@@ -133,9 +133,11 @@ int nm_store_init(void)
 
 	if (error)
 		return error;
-	error = nm_extents_init();
-	if (error)
+	error = nm_pools_init() ?: nm_extents_init();
+	if (error) {
+		nm_pools_exit();
 		nm_integrity_exit();
+	}
 	return error;
 }
 
@@ -143,5 +145,6 @@ int nm_store_init(void)
 void nm_store_exit(void)
 {
 	nm_extents_exit();
+	nm_pools_exit();
 	nm_integrity_exit();
 }

@@ -6,8 +6,9 @@
  *   store.c      opening and closing the store, and backends by name
  *   transfer.c   requests that move pages to or from slots
  *   extent.c     slots, and trimming those that nobody holds
+ *   pool.c       compressed pages on this machine, and server=local
+ *   sizeclass.c  the memory that those are packed into
  *   integrity.c  checksums and encryption
- *   local.c      the backend of server=local
  *   backend.c    the backend in use
  *
  * A slot is the place of one page in the store. An owner is a number under
@@ -22,7 +23,10 @@
  * The store's epoch is a number that changes whenever the backend may have lost
  * our pages, as when a server restarts empty.
  *
- * Lock order: an owner's lock, then the backend's locks. Nothing here waits for
+ * A family is the pools and owners of a process and of those that it has
+ * forked. Only they can share slots, and one lock guards them all.
+ *
+ * Lock order: a family's lock, then the backend's locks. Nothing here waits for
  * the network, and nothing waits for memory if the caller has PF_MEMALLOC.
  */
 #ifndef NM_STORE_H
@@ -30,6 +34,7 @@
 
 #include <linux/completion.h>
 #include <linux/mm_types.h>
+#include <linux/nodemask.h>
 #include <linux/refcount.h>
 
 #include "netmalloc_storage.h"
@@ -40,8 +45,12 @@
 /* An urgent read of more pages would keep its first thread waiting too long. */
 #define NM_MAX_URGENT 8
 #define NM_CIPHER_KEY 32
+/* The objects in a pool have sizes that are multiples of this. */
+#define NM_CLASS_STEP 64
 
 struct crypto_aead;
+struct nm_counters;
+struct nm_family;
 struct nm_owner;
 struct nm_transfer;
 
@@ -53,7 +62,7 @@ struct nm_integrity {
 	u8 tag[16];
 } __packed __aligned(4);
 
-/* A holder may read all but @holders without the owner's lock. */
+/* A holder may read all but @holders without the family's lock. */
 struct nm_slot {
 	u32 number : 6; /* in its extent */
 	u32 filled : 1; /* The page is one word, kept in integrity.sum. */
@@ -98,12 +107,48 @@ static inline bool nm_slot_shared(const struct nm_slot *slot)
 	return slot->holders > 1;
 }
 
+/* May the backend have a page for this slot? The answer is only a hint. */
+static inline bool nm_slot_present(struct nm_slot *slot)
+{
+	return test_bit(slot->number, &nm_slot_extent(slot)->present);
+}
+
 /* Does the page consist of one word, repeated? @words is its address. */
 static inline bool nm_is_same_filled(const u64 *words)
 {
 	return words[0] == words[PAGE_SIZE / sizeof(*words) - 1] &&
 	       !memcmp(words, words + 1, PAGE_SIZE - sizeof(*words));
 }
+
+struct nm_size_class {
+	struct list_head pages;
+	size_t bytes; /* the total size of its objects */
+};
+
+/* Its family's lock guards a pool. Anyone may read the first three fields. */
+struct nm_pool {
+	unsigned long pages; /* the memory that it takes, slack included */
+	unsigned long count; /* the pages that it holds */
+	nodemask_t nodes; /* the NUMA nodes that it has taken memory from */
+	struct nm_family *family;
+	struct list_head sibling; /* in family->pools */
+	struct nm_counters *counters;
+	struct mm_struct *mm; /* Its cgroup pays for objects taken over. */
+	struct list_head objects; /* oldest first */
+	unsigned long dropped; /* the bytes that were ever pushed out of it */
+	struct nm_size_class classes[PAGE_SIZE / NM_CLASS_STEP + 1];
+};
+
+/* With server=local, the pools are the whole store. */
+extern bool nm_store_is_local;
+
+/* Where a transfer's pages go. A LOAD is always NM_DIRECT. */
+enum nm_route {
+	NM_DIRECT, /* between the caller's pages and the backend */
+	NM_TO_POOL, /* from the caller's pages into the pool, if they compress
+		     */
+	NM_FROM_POOL, /* from the pool to the backend, through empty pages */
+};
 
 /* The store calls this with its answer, in any context but a hard interrupt. */
 typedef void nm_end_io_fn(struct nm_transfer *transfer);
@@ -120,6 +165,13 @@ struct nm_transfer {
 	u32 capacity;
 	u32 epoch; /* the store's epoch when the transfer was made */
 	bool borrows_slots; /* The caller holds them, so we take no lock. */
+	/* The caller sets these three before it submits a SAVE. */
+	enum nm_route route;
+	struct nm_pool *pool;
+	unsigned long
+		clean; /* NM_TO_POOL: the pages that the backend has too */
+	unsigned long
+		rejected; /* NM_TO_POOL: those that the pool did not take */
 	struct nm_slot **slots;
 	pgoff_t *indices; /* the caller's own index for each page */
 };
@@ -144,7 +196,21 @@ unsigned long nm_write_stall_time(void);
 void nm_store_failed(const struct storage_request *request, int error);
 const char *nm_store_strerror(int error);
 
-struct nm_owner *nm_owner_new(void);
+struct nm_pool *nm_pool_new(struct nm_counters *counters, struct mm_struct *mm);
+void nm_pool_fork(struct nm_pool *child, struct nm_pool *parent);
+void nm_pool_free(struct nm_pool *pool);
+bool nm_pool_has(struct nm_slot *slot);
+int nm_pool_load(struct nm_pool *reader, struct nm_slot *slot,
+		 struct page *page, u32 *epoch);
+void nm_pool_set_only_copy(struct nm_pool *pool, struct nm_slot *slot,
+			   bool only_copy);
+long nm_pool_distance(struct nm_pool *pool, struct nm_slot *slot);
+struct nm_slot *nm_pool_evict(struct nm_pool *pool, struct nm_slot *slot,
+			      u32 epoch);
+void nm_pool_end_writeback(struct nm_pool *pool, struct nm_slot *slot,
+			   bool written);
+
+struct nm_owner *nm_owner_new(struct nm_pool *pool);
 void nm_owner_retire(struct nm_owner *owner);
 
 struct nm_slot *nm_slot_claim(struct nm_owner *owner, pgoff_t index,

@@ -62,8 +62,6 @@ void *nm_transfer_new(size_t size, enum storage_op op, bool urgent,
 	transfer->request.addresses = (void *)(transfer->slots + capacity);
 	transfer->request.pages = (void *)(transfer->slots + 2 * capacity);
 	transfer->indices = (void *)(transfer->slots + 3 * capacity);
-	if (op == STORAGE_SAVE && atomic_inc_return(&writes) == 1)
-		WRITE_ONCE(writes_moved_at, jiffies);
 	if (op == STORAGE_SAVE && memcg) {
 		css_get(&memcg->css);
 		transfer->request.memcg = memcg;
@@ -113,14 +111,84 @@ static int generate_integrity(struct nm_transfer *transfer)
 	return 0;
 }
 
-/* The caller has PF_MEMALLOC. */
+static int load_from_pool(struct nm_transfer *transfer)
+{
+	int error = 0;
+	u32 n;
+
+	for (n = 0; n < transfer->request.count && !error; n++) {
+		error = nm_pool_load(NULL, transfer->slots[n],
+				     transfer->request.pages[n], NULL);
+		cond_resched();
+	}
+	return error;
+}
+
+/* With server=local this stores all the pages or fails, as a backend does. */
+static int store_in_pool(struct nm_transfer *transfer)
+{
+	struct storage_request *request = &transfer->request;
+	struct mem_cgroup *old_memcg = set_active_memcg(request->memcg);
+	void *buffer = (void *)__get_free_page(GFP_NOWAIT | __GFP_NOWARN);
+	int size, error = 0;
+	u32 n;
+
+	for (n = 0; n < request->count && !error; n++) {
+		size = buffer ? nm_pool_store(transfer, n, buffer) : -ENOMEM;
+		if (size >= 0)
+			request->local_bytes += size;
+		else if (nm_store_is_local)
+			error = size;
+		else
+			__set_bit(n, &transfer->rejected);
+		cond_resched();
+	}
+	free_page((unsigned long)buffer);
+	set_active_memcg(old_memcg);
+	return error;
+}
+
+static bool is_write_to_backend(const struct nm_transfer *transfer)
+{
+	return transfer->request.op == STORAGE_SAVE &&
+	       transfer->route != NM_TO_POOL;
+}
+
+/* Returns 0 if the transfer's pages are ready to be sent. */
+static int prepare_pages(struct nm_transfer *transfer)
+{
+	int error = 0;
+
+	if (transfer->route == NM_FROM_POOL)
+		error = load_from_pool(transfer);
+	return error ?: generate_integrity(transfer);
+}
+
+/*
+ * The caller has PF_MEMALLOC. A transfer that ends in a pool is answered before
+ * this returns.
+ */
 void nm_transfer_submit(struct nm_transfer *transfer)
 {
-	if (transfer->request.op == STORAGE_SAVE &&
-	    generate_integrity(transfer))
-		request_done(&transfer->request, -ENOMEM);
+	struct storage_request *request = &transfer->request;
+	bool saves = request->op == STORAGE_SAVE;
+	int error;
+
+	if (is_write_to_backend(transfer)) {
+		if (atomic_inc_return(&writes) == 1)
+			WRITE_ONCE(writes_moved_at, jiffies);
+		nm_slots_set_present(transfer->slots, request->count);
+	}
+	if (nm_store_is_local || transfer->route == NM_TO_POOL) {
+		request_done(request, saves ? store_in_pool(transfer) :
+					      load_from_pool(transfer));
+		return;
+	}
+	error = saves ? prepare_pages(transfer) : 0;
+	if (error)
+		request_done(request, error);
 	else
-		nm_store_submit(&transfer->request);
+		nm_store_submit(request);
 }
 
 /* Returns a bit for each page that was stored, or has come back as it was. */
@@ -135,7 +203,8 @@ unsigned long nm_transfer_verify(struct nm_transfer *transfer)
 
 	for (n = 0; n < request->count && !failure; n++) {
 		slot = transfer->slots[n];
-		error = request->op == STORAGE_SAVE ?
+		/* A pool verifies its pages itself. */
+		error = request->op == STORAGE_SAVE || nm_store_is_local ?
 				0 :
 				nm_integrity_verify(&slot->integrity,
 						    request->pages[n],
@@ -152,7 +221,7 @@ unsigned long nm_transfer_verify(struct nm_transfer *transfer)
 		trace_netmalloc_fetch(transfer->indices[0] << PAGE_SHIFT,
 				      request->count, request->urgent,
 				      transfer->error);
-	return good;
+	return good & ~transfer->rejected;
 }
 
 /* Drops the transfer's pages and slots. Its indices stay valid. */
@@ -162,10 +231,14 @@ void nm_transfer_release_pages(struct nm_transfer *transfer)
 
 	for (n = 0; n < transfer->request.count; n++) {
 		put_page(transfer->request.pages[n]);
+		if (transfer->route == NM_FROM_POOL)
+			nm_pool_end_writeback(transfer->pool,
+					      transfer->slots[n],
+					      !transfer->error);
 		if (!transfer->borrows_slots)
 			nm_slot_put(transfer->slots[n]);
 	}
-	if (transfer->request.op == STORAGE_SAVE) {
+	if (is_write_to_backend(transfer)) {
 		WRITE_ONCE(writes_moved_at, jiffies);
 		atomic_dec(&writes);
 	}

@@ -21,6 +21,8 @@ extern struct mutex nm_swap_lock;
 extern struct workqueue_struct *nm_swap_workers;
 /* We charge the top cgroup, so that we use up no job's limit. */
 extern struct mem_cgroup *nm_swap_memcg;
+/* This holds the pages with server=local, and is empty otherwise. */
+extern struct nm_pool *nm_swap_pool;
 
 /* A segment is one page of a bio. The bio ends when all its segments have. */
 struct nm_segment {

@@ -22,10 +22,12 @@ static void trim(struct work_struct *work);
 DEFINE_MUTEX(nm_swap_lock);
 struct workqueue_struct *nm_swap_workers;
 struct mem_cgroup *nm_swap_memcg;
+struct nm_pool *nm_swap_pool;
 
 static DEFINE_XARRAY_FLAGS(slots, XA_FLAGS_LOCK_IRQ);
 static DECLARE_DELAYED_WORK(trim_work, trim);
 static struct nm_owner *owner;
+static struct nm_counters pool_counters;
 
 struct nm_alloc_scope nm_alloc_scope_enter(void)
 {
@@ -134,9 +136,12 @@ int nm_table_open(void)
 		"netmalloc-swap", WQ_UNBOUND | WQ_MEM_RECLAIM | WQ_HIGHPRI, 0);
 	if (!nm_swap_workers)
 		return -ENOMEM;
-	owner = nm_owner_new();
+	nm_swap_pool = nm_pool_new(&pool_counters, NULL);
+	owner = nm_swap_pool ? nm_owner_new(nm_swap_pool) : NULL;
 	if (owner)
 		return 0;
+	if (nm_swap_pool)
+		nm_pool_free(nm_swap_pool);
 	destroy_workqueue(nm_swap_workers);
 	return -ENOMEM;
 }
@@ -148,4 +153,5 @@ void nm_table_close(void)
 	destroy_workqueue(nm_swap_workers);
 	put_slots(XA_PRESENT);
 	nm_owner_retire(owner);
+	nm_pool_free(nm_swap_pool);
 }
