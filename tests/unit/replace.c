@@ -93,4 +93,26 @@ TEST(a_new_hot_set_replaces_the_old)
 	}
 }
 
+TEST(a_scan_that_has_ended_leaves_the_whole_window_to_others)
+{
+	nm_replacer_init(&policy, 1024);
+	for (; resident < 128; resident++) {
+		pages[resident].item.index = resident;
+		nm_replacer_add(&policy, &pages[resident].item, NM_READAHEAD);
+	}
+	scan(1000, 1500, 1);
+	EXPECT_EQ(128UL, policy.length[NM_READAHEAD]);
+	scan(3000, 1000, 1);
+	EXPECT_EQ(0UL, policy.length[NM_READAHEAD]);
+}
+
+TEST(distances_outlast_a_change_of_the_window)
+{
+	nm_replacer_init(&policy, 1024);
+	scan(0, 50000, 1);
+	policy.window = 1000;
+	EXPECT_GT(nm_replacer_distance(&policy, pages[48476].stamp), 400UL);
+	EXPECT_LT(nm_replacer_distance(&policy, pages[48476].stamp), 600UL);
+}
+
 TEST_HARNESS_MAIN

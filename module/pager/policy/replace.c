@@ -30,7 +30,10 @@ void nm_replacer_init(struct nm_replacer *policy, unsigned long window)
 /* How many of the latest arrivals are safe from eviction. */
 unsigned long nm_replacer_readahead_limit(const struct nm_replacer *policy)
 {
-	return min(policy->window / 8, MAX_READAHEAD);
+	unsigned long limit = min((policy->window + policy->pool) / 8,
+				  policy->window / 3);
+
+	return min(limit, MAX_READAHEAD);
 }
 
 static unsigned long limit_of(const struct nm_replacer *policy,
@@ -38,7 +41,10 @@ static unsigned long limit_of(const struct nm_replacer *policy,
 {
 	unsigned long limit = nm_replacer_readahead_limit(policy);
 
-	return queue == NM_FAULTED ? min(limit, MAX_FAULTED) : limit;
+	if (queue == NM_FAULTED)
+		return min(limit, MAX_FAULTED);
+	/* A scan that has ended does not keep its part of the window. */
+	return policy->since_readahead < TIME_UNITS_PER_WINDOW ? limit : 0;
 }
 
 /* Adds a page at the back of a queue. A refault asks for NM_MAIN. */
@@ -47,9 +53,20 @@ void nm_replacer_add(struct nm_replacer *policy, struct nm_lru_item *item,
 {
 	if (policy->window < SMALL_WINDOW)
 		queue = NM_PROBATION;
+	if (queue == NM_READAHEAD)
+		policy->since_readahead = 0;
 	item->queue = queue;
 	list_add_tail(&item->link, &policy->queue[queue]);
 	policy->length[queue]++;
+}
+
+/* Makes a page that is on a queue the next victim from probation. */
+void nm_replacer_put_back(struct nm_replacer *policy, struct nm_lru_item *item)
+{
+	nm_replacer_remove(policy, item);
+	item->queue = NM_PROBATION;
+	list_add(&item->link, &policy->queue[NM_PROBATION]);
+	policy->length[NM_PROBATION]++;
 }
 
 void nm_replacer_remove(struct nm_replacer *policy, struct nm_lru_item *item)
@@ -110,6 +127,12 @@ static enum nm_queue victim_queue(const struct nm_replacer *policy)
 	return policy->length[NM_FAULTED] ? NM_FAULTED : NM_READAHEAD;
 }
 
+/* The clock advances once in so many evictions. */
+static unsigned long time_unit(const struct nm_replacer *policy)
+{
+	return policy->window / TIME_UNITS_PER_WINDOW + 1;
+}
+
 /* Takes the next victim off the queues. Returns NULL if they are empty. */
 struct nm_lru_item *nm_replacer_pick(struct nm_replacer *policy,
 				     nm_used_fn *used, void *context)
@@ -134,20 +157,31 @@ struct nm_lru_item *nm_replacer_pick(struct nm_replacer *policy,
 			break;
 		nm_replacer_add(policy, item, NM_MAIN);
 	}
-	policy->evictions++;
+	if (++policy->evictions >= time_unit(policy)) {
+		policy->evictions = 0;
+		policy->clock++;
+		policy->since_readahead++;
+	}
 	return item;
 }
 
 /* Returns the time, counted in evictions, to keep with an evicted page. */
 u16 nm_replacer_eviction_time(const struct nm_replacer *policy)
 {
-	return policy->evictions / (policy->window / TIME_UNITS_PER_WINDOW + 1);
+	return policy->clock;
+}
+
+/* Returns about how many pages were evicted after this one. */
+unsigned long nm_replacer_distance(const struct nm_replacer *policy,
+				   u16 evicted_at)
+{
+	return (u16)(policy->clock - evicted_at) * time_unit(policy);
 }
 
 /* Was the page evicted so lately that the main queue would have kept it? */
 bool nm_replacer_is_refault(const struct nm_replacer *policy, u16 evicted_at)
 {
-	u16 age = nm_replacer_eviction_time(policy) - evicted_at;
+	u16 age = policy->clock - evicted_at;
 
 	return policy->window >= SMALL_WINDOW &&
 	       age < TIME_UNITS_PER_WINDOW * 3 / 4;

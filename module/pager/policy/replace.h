@@ -29,7 +29,10 @@ struct nm_replacer {
 	struct list_head queue[NM_QUEUES]; /* oldest first */
 	unsigned long length[NM_QUEUES];
 	unsigned long window;
-	unsigned long evictions;
+	unsigned long pool; /* the memory that the pool has taken from it */
+	unsigned long evictions; /* since the clock last advanced */
+	u16 clock;
+	unsigned int since_readahead; /* the clock's ticks since the latest */
 };
 
 /* Says whether the page was used since it was last asked about. */
@@ -39,6 +42,7 @@ void nm_replacer_init(struct nm_replacer *policy, unsigned long window);
 unsigned long nm_replacer_readahead_limit(const struct nm_replacer *policy);
 void nm_replacer_add(struct nm_replacer *policy, struct nm_lru_item *item,
 		     enum nm_queue queue);
+void nm_replacer_put_back(struct nm_replacer *policy, struct nm_lru_item *item);
 void nm_replacer_remove(struct nm_replacer *policy, struct nm_lru_item *item);
 bool nm_replacer_needs_ageing(const struct nm_replacer *policy);
 void nm_replacer_age(struct nm_replacer *policy, nm_used_fn *used,
@@ -46,6 +50,8 @@ void nm_replacer_age(struct nm_replacer *policy, nm_used_fn *used,
 struct nm_lru_item *nm_replacer_pick(struct nm_replacer *policy,
 				     nm_used_fn *used, void *context);
 u16 nm_replacer_eviction_time(const struct nm_replacer *policy);
+unsigned long nm_replacer_distance(const struct nm_replacer *policy,
+				   u16 evicted_at);
 bool nm_replacer_is_refault(const struct nm_replacer *policy, u16 evicted_at);
 
 #endif
