@@ -75,6 +75,10 @@ module_param_cb(local_pages, &window_ops, &nm_params.local_pages, 0644);
 MODULE_PARM_DESC(
 	local_pages,
 	"Pages that a process keeps locally, unless it sets its own window (default 2)");
+module_param_named(compress, nm_params.compress, bool, 0644);
+MODULE_PARM_DESC(
+	compress,
+	"Keep a pool of compressed pages in the window, unless a process chooses for itself (default 0)");
 module_param_named(protocol, nm_params.protocol, uint, 0444);
 MODULE_PARM_DESC(protocol,
 		 "Wire protocol: 2, or 1 for a 2014 server (default 2)");

@@ -16,6 +16,7 @@ struct nm_params {
 	char *key_file;
 	char *topic_key_file;
 	bool encrypt;
+	bool compress;
 	unsigned long local_capacity; /* bytes; 0 for the default */
 };
 

@@ -61,6 +61,24 @@ TRACE_EVENT(netmalloc_evict,
 	TP_printk("address=%#lx dirty=%d", __entry->address, __entry->dirty)
 );
 
+/* A busy pager reports its compressed pool ten times a second. */
+TRACE_EVENT(netmalloc_pool,
+	TP_PROTO(unsigned long size, unsigned long pages, unsigned long limit),
+	TP_ARGS(size, pages, limit),
+	TP_STRUCT__entry(
+		__field(unsigned long, size)
+		__field(unsigned long, pages)
+		__field(unsigned long, limit)
+	),
+	TP_fast_assign(
+		__entry->size = size;
+		__entry->pages = pages;
+		__entry->limit = limit;
+	),
+	TP_printk("size=%lu pages=%lu limit=%lu", __entry->size,
+		  __entry->pages, __entry->limit)
+);
+
 /* An attempt to connect again has ended. */
 TRACE_EVENT(netmalloc_reconnect,
 	TP_PROTO(int channel, unsigned int server, int error),

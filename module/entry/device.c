@@ -26,7 +26,7 @@ union argument {
 	struct netmalloc_job job;
 	struct netmalloc_job_stats job_stats;
 	struct netmalloc_port port;
-	__u64 pages, token, millionths, missed, flags;
+	__u64 pages, token, millionths, missed, flags, on;
 };
 
 static struct opened *opened(struct file *file)
@@ -105,6 +105,18 @@ static long do_auto_window(struct file *file, union argument *arg)
 	if (!space)
 		return -ENOMEM;
 	nm_pager_set_auto_window(nm_space_pager(space), arg->millionths);
+	return 0;
+}
+
+static long do_compress(struct file *file, union argument *arg)
+{
+	struct nm_space *space = nm_space_current();
+
+	if (arg->on > 1)
+		return -EINVAL;
+	if (!space)
+		return -ENOMEM;
+	nm_pager_set_compression(nm_space_pager(space), arg->on);
 	return 0;
 }
 
@@ -259,6 +271,7 @@ static const struct call {
 	{ NETMALLOC_IOC_TOPIC_RELEASE, do_topic_release },
 	{ NETMALLOC_IOC_TOPIC_MISSED, do_topic_missed },
 	{ NETMALLOC_IOC_SWAP_FORCE, do_swap_force },
+	{ NETMALLOC_IOC_COMPRESS, do_compress },
 };
 
 static long perform(struct file *file, const struct call *call,

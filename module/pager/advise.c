@@ -138,15 +138,35 @@ static int keep_step(struct walk *walk)
 	return error;
 }
 
+/* Sends a page on from the pool. Returns false if the walk must wait first. */
+static bool evict_pooled(struct walk *walk, struct nm_slot *slot,
+			 struct storage_status *store)
+{
+	struct nm_pager *pager = walk->pager;
+	int error;
+
+	if (!nm_pool_has(slot))
+		return true;
+	if (pager->compression.nr_writeback >= 2 * NM_BATCH) {
+		walk->io = nm_oldest_write(pager);
+		return false;
+	}
+	error = nm_write_back_pooled(pager, slot, store);
+	walk->refused |= error == -EIO || error == -ENOMEM;
+	return true;
+}
+
 /* NETMALLOC_EVICT starts the evictions here, and waits in wait_step(). */
 static int evict_step(struct walk *walk)
 {
 	struct nm_frame *frames[NM_BATCH], *frame;
 	struct nm_pager *pager = walk->pager;
 	unsigned int count = 0, seen = 0;
+	struct storage_status store;
 	unsigned long index;
 	void *entry;
 
+	nm_store_status(&store);
 	nm_lock(pager);
 	if (pager->frames.nr_writeback >= NM_MAX_WRITEBACK) {
 		walk->io = nm_io_get(list_first_entry(&pager->io.in_flight,
@@ -158,7 +178,10 @@ static int evict_step(struct walk *walk)
 		if (count == NM_BATCH || ++seen > 64 * NM_BATCH)
 			break;
 		frame = nm_as_frame(entry);
-		if (!frame || frame->state == NM_WRITEBACK)
+		if (!frame && !evict_pooled(walk, entry, &store))
+			break;
+		if (!frame || (frame->state == NM_WRITEBACK &&
+			       frame->io->transfer.route == NM_DIRECT))
 			continue;
 		if (frame->io) {
 			walk->io = nm_io_get(frame->io);
@@ -169,7 +192,7 @@ static int evict_step(struct walk *walk)
 		frames[count++] = frame;
 	}
 	walk->next = entry ? index : walk->end;
-	nm_evict_frames(pager, frames, count);
+	nm_evict_frames(pager, frames, count, NM_DIRECT);
 out:
 	nm_unlock(pager);
 	return 0;
@@ -200,13 +223,37 @@ static int wait_step(struct walk *walk)
 	return 0;
 }
 
+/* Waits for the pooled pages that are on their way to the store now. */
+static int wait_for_pool(struct nm_pager *pager)
+{
+	u64 now = ktime_get_ns();
+	struct nm_io *io, *found;
+
+	do {
+		found = NULL;
+		nm_lock(pager);
+		list_for_each_entry(io, &pager->io.in_flight, link)
+			if (!found && io->transfer.route == NM_FROM_POOL && io->started_ns <= now)
+				found = nm_io_get(io);
+		nm_unlock(pager);
+		if (found && nm_io_wait(found) == -EINTR)
+			return -EINTR;
+	} while (found);
+	return 0;
+}
+
 static int advise_evict(struct walk *walk)
 {
+	unsigned long *failed = &walk->pager->compression.failed_writebacks;
+	unsigned long failed_before = READ_ONCE(*failed);
 	pgoff_t start = walk->next;
 	int error = walk_range(walk, evict_step);
 
 	walk->next = start;
-	return error ?: walk_range(walk, wait_step) ?: walk->refused ? -EIO : 0;
+	error = error ?: wait_for_pool(walk->pager) ?: walk_range(walk, wait_step);
+	if (!error && (walk->refused || READ_ONCE(*failed) != failed_before))
+		error = -EIO;
+	return error;
 }
 
 /*
@@ -371,8 +418,17 @@ static int unlock_range(struct nm_pager *pager, pgoff_t start, pgoff_t end)
 	return 0;
 }
 
-/* Hands the frames of a range that is no longer locked back to the policy. */
-static void release_frames(struct nm_pager *pager, pgoff_t start, pgoff_t end)
+/* Gives a frame that is no longer locked back to the policy. */
+static void unlock_frame(struct nm_pager *pager, struct nm_frame *frame)
+{
+	frame->inherited_mlock = false;
+	if (frame->lru.queue == NM_LOCKED)
+		nm_frame_requeue(pager, frame);
+}
+
+/* The range has been @locked or unlocked. A locked page must leave the pool. */
+static void update_frames(struct nm_pager *pager, pgoff_t start, pgoff_t end,
+			  bool locked)
 {
 	struct nm_frame *frame;
 	unsigned long index;
@@ -385,10 +441,10 @@ static void release_frames(struct nm_pager *pager, pgoff_t start, pgoff_t end)
 		xa_for_each_range(&pager->pages, index, entry, start,
 				  stop - 1) {
 			frame = nm_as_frame(entry);
-			if (frame)
-				frame->inherited_mlock = false;
-			if (frame && frame->lru.queue == NM_LOCKED)
-				nm_frame_requeue(pager, frame);
+			if (frame && locked)
+				nm_frame_unpool(frame, true);
+			else if (frame)
+				unlock_frame(pager, frame);
 		}
 		nm_unlock(pager);
 		cond_resched();
@@ -415,8 +471,9 @@ int nm_pager_mark(struct nm_pager *pager, pgoff_t start, pgoff_t end,
 		error = set_range(pager, &pager->marks.wipes, start, end,
 				  mark == NETMALLOC_MARK_WIPE_ON_FORK);
 	nm_unlock(pager);
-	if (!error && mark == NETMALLOC_MARK_UNLOCK)
-		release_frames(pager, start, end);
+	if (!error &&
+	    (mark == NETMALLOC_MARK_LOCK || mark == NETMALLOC_MARK_UNLOCK))
+		update_frames(pager, start, end, mark == NETMALLOC_MARK_LOCK);
 	return error;
 }
 

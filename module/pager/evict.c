@@ -6,7 +6,8 @@
  *   2. Unmap them.
  *   3. Freeze them, so that they cannot change and we know which are dirty.
  *   4. Free the clean ones, and start to write the dirty ones. io.c frees those
- *      when the store has acknowledged them.
+ *      when the store has acknowledged them. compress.c may take either kind
+ *      for the pool instead.
  *
  * nm_evict() does step 1. nm_evict_frames() does the rest, and no page leaves
  * by any other way. These are the usual reasons for an eviction:
@@ -95,7 +96,14 @@ static bool test_and_clear_young(struct nm_lru_item *item, void *context)
 	/* munmap frees the tables of a detached VMA under the read lock. */
 	if (!vma || address < vma->vm_start || address >= vma->vm_end)
 		tables->vma = vma_lookup(tables->pager->mm, address);
-	return tables->vma && clear_accessed(tables->pager->mm, address);
+	if (!tables->vma || !clear_accessed(tables->pager->mm, address))
+		return false;
+	/* A page that is going to stay should not take memory twice. */
+	if (item->queue >= NM_PROBATION) {
+		frame->scanned = false;
+		nm_frame_unpool(frame, false);
+	}
+	return true;
 }
 
 static void record_eviction_time(struct nm_pager *pager, struct nm_frame *frame)
@@ -136,13 +144,15 @@ static bool start_write(struct nm_pager *pager, struct nm_frame *frame,
 			struct storage_status *store)
 {
 	bool overwrites = nm_is_stored(frame->slot) &&
+			  nm_slot_present(frame->slot) &&
 			  !nm_slot_shared(frame->slot) &&
 			  frame->epoch == store->epoch && !frame->write_unacked;
 
 	if (!nm_store_takes_writes(store) || (!overwrites && !store->free))
 		return false;
 	frame->write_unacked = true;
-	if (nm_alloc_slot(pager, frame, NULL) || nm_page_out(pager, frame))
+	if (nm_alloc_slot(pager, frame, NULL) ||
+	    nm_page_out(pager, frame, NM_DIRECT))
 		return false;
 	store->free -= !overwrites;
 	frame->dirty = false;
@@ -152,24 +162,39 @@ static bool start_write(struct nm_pager *pager, struct nm_frame *frame,
 
 /* Evicts a frame that is isolated and unmapped, or puts it on a list. */
 static void evict_one(struct nm_pager *pager, struct nm_frame *frame,
-		      struct storage_status *store)
+		      enum nm_route route, struct storage_status *store)
 {
+	bool pooled;
+
 	if (!nm_frame_freeze(pager, frame)) {
 		nm_frame_move(pager, frame, NM_PINNED);
 		return;
 	}
+	if (route == NM_DIRECT)
+		nm_frame_unpool(frame, true);
+	pooled = frame->slot && nm_pool_has(frame->slot);
 	/* Never drop a good page in favour of a copy that may be lost. */
-	if (nm_is_stored(frame->slot) &&
+	if (nm_is_stored(frame->slot) && !pooled &&
 	    (store->state != STORAGE_UP || store->epoch != frame->epoch))
 		frame->dirty = true;
 
 	trace_netmalloc_evict((unsigned long)frame->lru.index << PAGE_SHIFT,
 			      frame->dirty);
-	if (!frame->dirty)
-		drop_frame(pager, frame, true);
-	else if (!record_fill(pager, frame) &&
-		 !start_write(pager, frame, store))
+	if (frame->dirty && record_fill(pager, frame))
+		return;
+	if (route == NM_TO_POOL && (frame->dirty || !pooled) &&
+	    nm_compress_frame(pager, frame, store)) {
+		record_eviction_time(pager, frame);
+		return;
+	}
+	if (frame->dirty && !start_write(pager, frame, store)) {
 		nm_frame_move(pager, frame, NM_REFUSED);
+		return;
+	}
+	if (!pooled)
+		nm_note_bypass(pager, frame);
+	if (frame->state != NM_WRITEBACK)
+		drop_frame(pager, frame, true);
 }
 
 static int by_index(const void *a, const void *b)
@@ -204,11 +229,12 @@ static unsigned int sort_victims(struct nm_pager *pager,
 }
 
 /*
- * Evicts isolated frames that have no I/O. A frame that cannot leave goes to
- * NM_LOCKED, NM_PINNED or NM_REFUSED.
+ * Evicts isolated frames that have no I/O. They may enter the pool unless
+ * @route is NM_DIRECT. A frame that cannot leave goes to NM_LOCKED, NM_PINNED
+ * or NM_REFUSED.
  */
 void nm_evict_frames(struct nm_pager *pager, struct nm_frame **frames,
-		     unsigned int count)
+		     unsigned int count, enum nm_route route)
 {
 	struct storage_status store;
 	unsigned int i;
@@ -217,7 +243,7 @@ void nm_evict_frames(struct nm_pager *pager, struct nm_frame **frames,
 	nm_unmap_frames(pager, frames, count);
 	nm_store_status(&store);
 	for (i = 0; i < count; i++)
-		evict_one(pager, frames[i], &store);
+		evict_one(pager, frames[i], route, &store);
 }
 
 /*
@@ -272,7 +298,7 @@ unsigned int nm_evict(struct nm_pager *pager, long wanted)
 	}
 	nm_page_tables_unlock(&tables);
 	if (count)
-		nm_evict_frames(pager, frames, count);
+		nm_evict_frames(pager, frames, count, NM_TO_POOL);
 	return scanned;
 }
 
@@ -307,30 +333,43 @@ static unsigned int evict_from_node(struct nm_pager *pager, int node,
 			frames[n++] = frame;
 		}
 	}
-	nm_evict_frames(pager, frames, n);
+	nm_evict_frames(pager, frames, n, NM_TO_POOL);
 	return n;
 }
 
 /*
  * Memory is short, on @node or on NUMA_NO_NODE. This evicts up to a batch and
- * lowers the window's ceiling by as much. Returns how many frames it scanned.
+ * lowers the budget's ceiling by as much. Returns how many pages it dealt with.
  */
 unsigned int nm_shrink_window(struct nm_pager *pager, int node, long count)
 {
-	long evictable = nm_nr_evictable(pager);
+	long frames = nm_nr_evictable(pager), pool = nm_pool_pages(pager);
+	long from_pool = 0;
 
 	lockdep_assert_held(&pager->lock);
 	nm_drop_spares(pager);
-	count = min3(count, evictable - (long)NM_MIN_WINDOW, (long)NM_BATCH);
-	if (count <= 0)
+	count = min_t(long, count, NM_BATCH);
+	/* A pool that has its share of a smaller budget gives its share too. */
+	if (pool &&
+	    (nm_pool_excess(pager) + count > 0 || frames <= NM_MIN_WINDOW))
+		from_pool = min(pool,
+				DIV_ROUND_UP(count * pool, pool + frames));
+	count = min(count - from_pool, frames - (long)NM_MIN_WINDOW);
+	if (count <= 0 && !from_pool)
 		return 0;
-	if (node == NUMA_NO_NODE ||
-	    pager->nodes[node].frames == pager->frames.resident)
+	if (count <= 0)
+		count = 0;
+	else if (node == NUMA_NO_NODE ||
+		 pager->nodes[node].frames == pager->frames.resident)
 		count = nm_evict(pager, count);
 	else
 		count = evict_from_node(pager, node, count);
-	nm_lower_ceiling(pager, evictable, count);
-	return count;
+	nm_lower_ceiling(pager, frames + pool, count + from_pool);
+	/* A pool that cannot shrink must not put off the OOM killer. */
+	if (!nm_shrink_pool(pager) && nm_pool_excess(pager) > 0 &&
+	    !pager->compression.nr_writeback)
+		return count;
+	return count + from_pool;
 }
 
 /*

@@ -8,8 +8,9 @@
  *      verifies the reply.
  *   2. It completes the read, finds the frame ready, and maps it.
  *
- * A page that is local, or was never written, is mapped in the first round. The
- * rare cases follow the common one, and the ways of waiting come last.
+ * A page that is local, is in the pool or was never written is mapped in the
+ * first round. The rare cases follow the common one, and the ways of waiting
+ * come last.
  */
 #include <linux/workqueue.h> /* psi.h needs it */
 #include <linux/file.h>
@@ -58,7 +59,7 @@ struct fault {
 static enum step try_fault(struct fault *fault);
 static enum step try_fault_locked(struct fault *fault);
 static void begin_fault(struct fault *fault, bool is_local);
-static enum step start_read(struct fault *fault);
+static enum step start_read(struct fault *fault, struct nm_slot *slot);
 static enum step map_frame(struct fault *fault, struct nm_frame *frame);
 static void read_ahead_and_kick(struct fault *fault, enum step step,
 				bool needs_eviction);
@@ -134,6 +135,7 @@ static enum step try_fault(struct fault *fault)
 		step = try_fault_locked(fault);
 		needs_eviction = nm_needs_eviction(pager);
 		if (step == NEEDS_IO && !fault->thread->waiting_since &&
+		    fault->io->transfer.route != NM_TO_POOL &&
 		    !READ_ONCE(fault->io->answered.done))
 			fault->thread->waiting_since = ktime_get_ns();
 		nm_unlock(pager); /* This submits the read. */
@@ -171,7 +173,7 @@ static enum step try_fault_locked(struct fault *fault)
 	if (!fault->thread->retrying || fault->thread->index != fault->index)
 		begin_fault(fault, frame);
 	if (!frame) {
-		step = start_read(fault);
+		step = start_read(fault, entry);
 		if (step != HAS_FRAME)
 			return step;
 		frame = nm_frame_at(pager, fault->index);
@@ -193,6 +195,7 @@ static void begin_fault(struct fault *fault, bool is_local)
 	thread->error = 0;
 	thread->attempts = 0;
 	thread->waiting_since = 0;
+	thread->pool_hit_at = 0;
 	if (!is_local) {
 		nm_thread_miss(fault->pager, thread);
 		nm_adjust_reserve(fault->pager, -1);
@@ -201,12 +204,14 @@ static void begin_fault(struct fault *fault, bool is_local)
 }
 
 /* Gives the page a frame, and starts to read it if it is in the store. */
-static enum step start_read(struct fault *fault)
+static enum step start_read(struct fault *fault, struct nm_slot *slot)
 {
 	struct page *page;
 
 	if (unlikely(fault->thread->error) && read_error_is_final(fault))
 		return FAILED;
+	if (slot && nm_pool_has(slot) && !fault->thread->pool_hit_at)
+		fault->thread->pool_hit_at = ktime_get_ns();
 	fault->io = nm_evict_direct(fault->pager);
 	if (fault->io)
 		return NEEDS_IO;
@@ -226,6 +231,8 @@ static enum step map_frame(struct fault *fault, struct nm_frame *frame)
 
 	if (!nm_frame_thaw(fault->pager, frame, &fault->spare))
 		return NEEDS_PAGE;
+	if (fault->vmf->flags & FAULT_FLAG_WRITE)
+		nm_frame_unpool(frame, false);
 	error = vm_insert_page(fault->vmf->vma, fault->vmf->address,
 			       frame->page);
 	if (likely(!error || error == -EBUSY))
@@ -264,6 +271,17 @@ static void read_ahead_and_kick(struct fault *fault, enum step step,
 	nm_unlock(pager);
 }
 
+/* A hit in the pool is no wait for the store, but it takes time too. */
+static u32 time_pool_hit(struct nm_pager *pager, struct nm_thread *thread)
+{
+	if (!thread->waiting_since) {
+		nm_poll_sample(&pager->compression.load_ns,
+			       ktime_get_ns() - thread->pool_hit_at);
+		nm_sizing_waited(pager, thread->pool_hit_at);
+	}
+	return NETMALLOC_FAULT_POOL;
+}
+
 /*
  * Counts the fault, unless the result is VM_FAULT_RETRY, which leaves that to a
  * later call. Returns VM_FAULT_MAJOR if the fault is over and has waited for
@@ -279,6 +297,8 @@ static vm_fault_t end_fault(struct fault *fault, vm_fault_t result)
 		since = thread->waiting_since;
 		if (fault->vmf->flags & FAULT_FLAG_WRITE)
 			flags |= NETMALLOC_FAULT_WRITE;
+		if (thread->pool_hit_at)
+			flags |= time_pool_hit(fault->pager, thread);
 		nm_count_fault(fault->pager->counters, fault->vmf->address,
 			       since ? ktime_get_ns() - since : 0, flags);
 		thread->waiting_since = 0;
@@ -323,14 +343,15 @@ static bool read_error_is_final(struct fault *fault)
 
 /*
  * A core file gets a hole for a page that was never written, and for a stored
- * page while the store is down.
+ * page that no pool has while the store is down.
  */
 static bool is_hole_in_core(void *entry)
 {
 	struct storage_status store;
 
 	nm_store_status(&store);
-	return !entry || (nm_is_stored(entry) && store.state == STORAGE_DOWN);
+	return !entry || (nm_is_stored(entry) && !nm_pool_has(entry) &&
+			  store.state == STORAGE_DOWN);
 }
 
 /*
@@ -343,7 +364,7 @@ static enum step direct_reclaim(struct fault *fault)
 	bool shrunk = false;
 
 	nm_lock(pager);
-	if (!pager->frames.nr_writeback)
+	if (!nm_is_writing(pager))
 		shrunk = nm_shrink_window(pager, NUMA_NO_NODE,
 					  pager->frames.resident / 32 + 1);
 	fault->io = nm_oldest_write(pager);

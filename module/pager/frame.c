@@ -194,6 +194,8 @@ void nm_frame_free(struct nm_pager *pager, struct nm_frame *frame, bool keep)
 		nm_slot_put(frame->slot);
 	else if (nm_is_stored(frame->slot))
 		nm_count(pager->counters, NM_stored, 1);
+	if (keep && frame->slot)
+		nm_pool_set_only_copy(pager->pool, frame->slot, true);
 
 	if (frame->prefetched)
 		nm_count(pager->counters, NM_prefetch_wasted, 1);
@@ -215,6 +217,26 @@ void nm_frame_free(struct nm_pager *pager, struct nm_frame *frame, bool keep)
 	else
 		put_page(frame->page);
 	kmem_cache_free(frame_cache, frame);
+}
+
+/*
+ * Gives up the frame's copy in a pool, if it has one and has no I/O. A copy
+ * that is shared is given up only with @force.
+ */
+void nm_frame_unpool(struct nm_frame *frame, bool force)
+{
+	int dirty;
+
+	if (!frame->slot || frame->io || !nm_pool_has(frame->slot))
+		return;
+	dirty = nm_pool_remove(frame->slot);
+	if (dirty < 0 && !force)
+		return;
+	if (dirty < 0) {
+		nm_slot_put(frame->slot);
+		frame->slot = NULL;
+	}
+	frame->dirty |= dirty != 0;
 }
 
 /*
@@ -339,6 +361,7 @@ bool nm_frame_thaw(struct nm_pager *pager, struct nm_frame *frame,
 	if (frame->prefetched)
 		nm_count(pager->counters, NM_prefetch_hits, 1);
 	frame->prefetched = false;
+	frame->incompressible = false;
 	frame->frozen = false;
 	folio = page_folio(frame->page);
 	folio->index = frame->lru.index;
@@ -373,6 +396,7 @@ pgoff_t nm_discard_some(struct nm_pager *pager, pgoff_t start, pgoff_t end)
 	xa_for_each_range(&pager->pages, index, entry, start, end - 1) {
 		frame = nm_as_frame(entry);
 		if (!frame) {
+			nm_pool_set_only_copy(pager->pool, entry, false);
 			if (nm_is_stored(entry))
 				nm_count(pager->counters, NM_stored, -1);
 			xa_erase(&pager->pages, index);

@@ -5,15 +5,16 @@
  * The entry for a page in pager->pages gives its state:
  *
  *   none          The page reads as zero.
- *   a slot        The page is in the store. If it consists of one repeated
- *                 word, called its fill word, the slot holds only that word.
+ *   a slot        The page is in the store, or in a pool in front of it. If it
+ *                 consists of one repeated word, called its fill word, the
+ *                 slot holds only that word.
  *   a frame       The page is local, and the frame is in one of three states:
  *     LOADING       It is being read, and nobody may see its contents yet.
  *     READY         It can be used. If frame->slot is set and the page is not
  *                   dirty, the store has the same contents.
- *     WRITEBACK     It is being written, and is freed when the store has
- *                   acknowledged that. A fault makes it READY again, on a
- *                   copy of the page.
+ *     WRITEBACK     It is being written or compressed, and is freed when the
+ *                   store or the pool has taken it. A fault makes it READY
+ *                   again, on a copy of the page.
  *
  * A frame is frozen once its page is unmapped and nobody can write to it. A
  * frozen page cannot change, so other processes and sockets may hold references
@@ -62,6 +63,8 @@ struct nm_frame {
 	bool dirty : 1; /* The page's own dirty flag may be set instead. */
 	bool frozen : 1;
 	bool prefetched : 1; /* It was read ahead, and is not mapped yet. */
+	bool scanned : 1; /* It came by read-ahead, and was used only once. */
+	bool incompressible : 1; /* The pool has just rejected it. */
 	bool write_unacked : 1; /* Its latest write was not acknowledged. */
 	/* It was locked in an ancestor, and so is not evicted. */
 	bool inherited_mlock : 1;
@@ -89,7 +92,7 @@ static inline struct nm_frame *nm_as_frame(void *entry)
 						       NULL;
 }
 
-/* Is this entry a page that only the store has? */
+/* Is this entry a page that only the store or a pool has? */
 static inline bool nm_is_stored(void *entry)
 {
 	return entry && !nm_as_frame(entry) &&
@@ -116,6 +119,7 @@ struct nm_frame *nm_frame_new(struct nm_pager *pager, pgoff_t index,
 			      struct page *page);
 void nm_frame_fill(struct nm_frame *frame);
 void nm_frame_free(struct nm_pager *pager, struct nm_frame *frame, bool keep);
+void nm_frame_unpool(struct nm_frame *frame, bool force);
 void nm_frame_move(struct nm_pager *pager, struct nm_frame *frame,
 		   enum nm_list list);
 void nm_frame_requeue(struct nm_pager *pager, struct nm_frame *frame);

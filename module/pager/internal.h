@@ -8,15 +8,16 @@
  *   fork.c       a child's snapshot, and defragmenting slots after many forks
  *   pressure/    cgroups, reclaim and the OOM killer
  *   readahead.c  reading and mapping pages before they are needed
- *   evict.c      sending pages from the window to the store
+ *   evict.c      sending pages from the window to the pool or the store
+ *   compress.c   which pages enter and leave the compressed pool
  *   thread.c     the pages that each faulting thread holds
  *   slot.c       choosing the slot that a page is written to
  *   io.c         reading and writing frames
  *   frame.c      frames, which are the local pages; frame.h has their states
- *   window.c     how many frames there may be
+ *   window.c     how many frames there may be, and how large the pool
  *   ranges.c     the ranges that a program has marked
  *   lock.c       the pager's lock, and waking its worker
- *   policy/      what to evict, what to read ahead, and the window's size
+ *   policy/      what to evict, what to read ahead, and the two sizes
  *
  * Two calls go up, through callbacks. The store calls end_io() in io.c when it
  * has answered, and the work that nm_kick() and nm_arm_tick() queue runs in
@@ -50,6 +51,7 @@
 #include "params.h"
 #include "policy/prefetch.h"
 #include "policy/sizer.h"
+#include "policy/split.h"
 #include "pressure/pressure.h"
 
 /* The most pages in one request to the store. */
@@ -72,7 +74,7 @@
 #define NM_EXTENTS_PER_CHUNK 2
 #define NM_FRAGMENTED XA_MARK_0
 
-/* The limits on the number of frames. The least of the three applies. */
+/* The limits on frames and pool together. The least of three is the budget. */
 struct nm_window {
 	/* The program set this size. With 0, the module's parameter applies. */
 	unsigned long size;
@@ -98,6 +100,25 @@ struct nm_sizing {
 	atomic64_t counted_ns; /* when the latest of those waits ended */
 };
 
+enum nm_compress {
+	NM_COMPRESS_OFF,
+	NM_COMPRESS_ON,
+	NM_COMPRESS_DEFAULT /* The module's parameter applies. */
+};
+
+/* How a pager uses its pool. */
+struct nm_compression {
+	enum nm_compress setting;
+	unsigned long nr_writeback; /* pooled pages on their way to the store */
+	unsigned long failed_writebacks; /* requests, ever */
+	unsigned int failures; /* the latest pages in a row that it rejected */
+	unsigned int skipped; /* pages that were not tried since the last one */
+	struct nm_split split;
+	struct nm_evidence evidence;
+	/* Running averages for one page, which need no lock. */
+	u64 load_ns, compress_ns;
+};
+
 /* A thread that has faulted lately. thread.c says why it holds frames. */
 struct nm_thread {
 	struct hlist_node link;
@@ -120,6 +141,7 @@ struct nm_thread {
 	int error; /* why the read of that page failed, or 0 */
 	unsigned int attempts; /* reads of that page that came back wrong */
 	u64 waiting_since;
+	u64 pool_hit_at; /* when it began to read its page from a pool, or 0 */
 	struct nm_prefetcher prefetcher;
 	struct nm_plan plan; /* what to read ahead after that fault */
 };
@@ -226,6 +248,7 @@ struct nm_pager {
 	struct nm_frames frames;
 	struct nm_window window;
 	struct nm_sizing sizing;
+	struct nm_compression compression;
 	struct nm_threads threads;
 	struct nm_io_state io;
 	struct nm_coalesce coalesce;
@@ -241,6 +264,13 @@ static inline struct nm_frame *nm_frame_at(struct nm_pager *pager,
 					   pgoff_t index)
 {
 	return nm_as_frame(xa_load(&pager->pages, index));
+}
+
+/* Are frames or pooled pages on their way out? This needs no lock. */
+static inline bool nm_is_writing(const struct nm_pager *pager)
+{
+	return READ_ONCE(pager->frames.nr_writeback) ||
+	       READ_ONCE(pager->compression.nr_writeback);
 }
 
 static inline struct nm_io *nm_io_get(struct nm_io *io)
@@ -273,12 +303,21 @@ void nm_page_tables_trylock(struct nm_page_tables *tables,
 			    struct nm_pager *pager);
 void nm_page_tables_unlock(struct nm_page_tables *tables);
 void nm_evict_frames(struct nm_pager *pager, struct nm_frame **frames,
-		     unsigned int count);
+		     unsigned int count, enum nm_route route);
 unsigned int nm_evict(struct nm_pager *pager, long wanted);
 unsigned int nm_shrink_window(struct nm_pager *pager, int node, long count);
 struct nm_io *nm_evict_direct(struct nm_pager *pager);
 void nm_retry_unevictable(struct nm_pager *pager);
 bool nm_evict_background(struct nm_pager *pager, long most);
+
+/* compress.c */
+bool nm_compress_frame(struct nm_pager *pager, struct nm_frame *frame,
+		       const struct storage_status *store);
+void nm_note_bypass(struct nm_pager *pager, struct nm_frame *frame);
+int nm_write_back_pooled(struct nm_pager *pager, struct nm_slot *slot,
+			 struct storage_status *store);
+long nm_pool_excess(struct nm_pager *pager);
+bool nm_shrink_pool(struct nm_pager *pager);
 
 /* thread.c */
 struct nm_thread *nm_thread_enter(struct nm_pager *pager);
@@ -301,7 +340,9 @@ void nm_coalesce_init(struct nm_pager *pager);
 void nm_coalesce_expire(struct nm_pager *pager);
 int nm_page_in(struct nm_pager *pager, pgoff_t index, struct page *page,
 	       bool urgent);
-int nm_page_out(struct nm_pager *pager, struct nm_frame *frame);
+int nm_page_out(struct nm_pager *pager, struct nm_frame *frame,
+		enum nm_route route);
+int nm_pooled_page_out(struct nm_pager *pager, struct nm_slot *slot);
 struct nm_io *nm_oldest_write(struct nm_pager *pager);
 void nm_io_sample_wake_up(struct nm_io *io);
 int nm_io_verify(struct nm_io *io);
@@ -311,6 +352,12 @@ int nm_io_wait(struct nm_io *io);
 void nm_io_complete_all(struct nm_pager *pager);
 
 /* window.c */
+unsigned long nm_budget(const struct nm_pager *pager);
+bool nm_compresses(const struct nm_pager *pager);
+long nm_pool_pages(const struct nm_pager *pager);
+long nm_pool_limit(const struct nm_pager *pager);
+void nm_split_note(struct nm_pager *pager, struct nm_slot *slot, bool pool_hit);
+void nm_split_tick(struct nm_pager *pager);
 long nm_nr_free(struct nm_pager *pager);
 long nm_nr_free_soon(struct nm_pager *pager);
 long nm_nr_evictable(struct nm_pager *pager);

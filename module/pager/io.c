@@ -14,6 +14,9 @@
  * request, or the pager's worker. A request finds its frames again by index, so
  * a frame can be freed at any time without waiting for the store.
  *
+ * Compressing frames into the pool is a request too, so that it happens outside
+ * the lock. It is answered in step 2. A page is read from the pool at once.
+ *
  * A demand read is one that a thread is waiting for. The store calls it urgent.
  *
  * Demand reads are coalesced. Most of a fault's cost is TCP's work for the
@@ -126,6 +129,10 @@ static void end_io(struct nm_transfer *transfer)
 		nm_poll_sample(&pager->io.poll_stats.round_trip_ns,
 			       io->answered_ns - io->started_ns);
 	}
+	if (transfer->route == NM_TO_POOL)
+		nm_poll_sample(&pager->compression.compress_ns,
+			       (ktime_get_ns() - io->started_ns) /
+				       transfer->request.count);
 	rcu_read_lock();
 	complete_all(&io->answered);
 	if (!awaited)
@@ -142,7 +149,7 @@ void nm_io_sample_wake_up(struct nm_io *io)
 }
 
 static struct nm_io *alloc_io(struct nm_pager *pager, enum storage_op op,
-			      bool urgent)
+			      enum nm_route route, bool urgent)
 {
 	struct nm_io *io = nm_transfer_new(sizeof(*io), op, urgent,
 					   pager->charge.memcg, end_io);
@@ -150,6 +157,7 @@ static struct nm_io *alloc_io(struct nm_pager *pager, enum storage_op op,
 	if (!io)
 		return NULL;
 	io->pager = pager;
+	io->transfer.route = route;
 	io->transfer.pool = pager->pool;
 	io->started_ns = ktime_get_ns();
 	init_completion(&io->answered);
@@ -164,7 +172,8 @@ static struct nm_io *alloc_io(struct nm_pager *pager, enum storage_op op,
  * Returns a request that is not submitted yet and can take the slot, or NULL.
  */
 static struct nm_io *find_plugged_io(struct nm_pager *pager, enum storage_op op,
-				     bool urgent, struct nm_slot *slot)
+				     enum nm_route route, bool urgent,
+				     struct nm_slot *slot)
 {
 	struct nm_io *io = pager->coalesce.open;
 
@@ -175,6 +184,7 @@ static struct nm_io *find_plugged_io(struct nm_pager *pager, enum storage_op op,
 	}
 	list_for_each_entry(io, &pager->plug, plug_link)
 		if (!io->transfer.request.urgent &&
+		    io->transfer.route == route &&
 		    nm_transfer_has_room(&io->transfer, op, slot))
 			return io;
 	return NULL;
@@ -182,14 +192,18 @@ static struct nm_io *find_plugged_io(struct nm_pager *pager, enum storage_op op,
 
 /* Adds a frozen frame to a read from frame->slot, or to a write to it. */
 static int add_page(struct nm_pager *pager, struct nm_frame *frame,
-		    enum storage_op op, bool urgent)
+		    enum storage_op op, enum nm_route route, bool urgent)
 {
-	struct nm_io *io = find_plugged_io(pager, op, urgent, frame->slot) ?:
-				   alloc_io(pager, op, urgent);
+	struct nm_io *io =
+		find_plugged_io(pager, op, route, urgent, frame->slot) ?:
+			alloc_io(pager, op, route, urgent);
 
 	lockdep_assert_held(&pager->lock);
 	if (!io)
 		return -ENOMEM;
+	if (route == NM_TO_POOL && !frame->dirty &&
+	    frame->epoch == io->transfer.epoch)
+		__set_bit(io->transfer.request.count, &io->transfer.clean);
 	nm_transfer_add(&io->transfer, frame->slot, frame->page,
 			frame->lru.index);
 	frame->io = io;
@@ -202,42 +216,91 @@ static int add_page(struct nm_pager *pager, struct nm_frame *frame,
 }
 
 /*
+ * Fills @page if a pool has the slot's page, and sets *@epoch to a frame's. If
+ * the pool's copy is damaged, the store's is read instead and checked in turn.
+ */
+static bool load_from_pool(struct nm_pager *pager, struct nm_slot *slot,
+			   struct page *page, u32 *epoch)
+{
+	struct storage_status store;
+	int error;
+
+	if (!slot || !nm_pool_has(slot))
+		return false;
+	nm_store_status(&store);
+	*epoch = store.epoch;
+	error = nm_pool_load(pager->pool, slot, page, epoch);
+	if (error == -EBADMSG)
+		nm_count_machine(NM_errors_checksum, 1);
+	else if (!error)
+		nm_count(pager->counters, NM_pool_hits, 1);
+	return !error;
+}
+
+/*
  * Gives a page that is not local a frame, and starts to read it if it is in the
  * store. This takes over @page, even if it fails.
  */
 int nm_page_in(struct nm_pager *pager, pgoff_t index, struct page *page,
 	       bool urgent)
 {
+	struct nm_slot *slot = xa_load(&pager->pages, index);
+	u32 epoch = 0;
+	bool pooled = load_from_pool(pager, slot, page, &epoch);
 	struct nm_frame *frame = nm_frame_new(pager, index, page);
-	struct nm_slot *slot;
 
 	if (!frame) {
 		put_page(page);
 		return -ENOMEM;
 	}
-	slot = frame->slot;
+	frame->epoch = epoch;
+	frame->scanned = !urgent;
 	frame->target_queue = urgent ? NM_FAULTED : NM_READAHEAD;
 	if (urgent && slot &&
 	    nm_replacer_is_refault(&pager->frames.policy,
 				   *nm_slot_eviction_time(slot)))
 		frame->target_queue = NM_MAIN;
-	if (nm_is_stored(slot)) {
-		if (add_page(pager, frame, STORAGE_LOAD, urgent)) {
+	if (urgent && nm_is_stored(slot))
+		nm_split_note(pager, slot, pooled);
+	if (nm_is_stored(slot) && !pooled) {
+		if (add_page(pager, frame, STORAGE_LOAD, NM_DIRECT, urgent)) {
 			nm_frame_free(pager, frame, true);
 			return -ENOMEM;
 		}
 		frame->prefetched = !urgent;
 		return 0;
 	}
-	nm_frame_fill(frame);
+	if (!pooled)
+		nm_frame_fill(frame);
+	else if (nm_frame_locked(pager, frame))
+		nm_frame_unpool(frame, true);
 	nm_frame_requeue(pager, frame);
 	return 0;
 }
 
 /* Starts to write a frozen frame, after nm_alloc_slot() has given it a slot. */
-int nm_page_out(struct nm_pager *pager, struct nm_frame *frame)
+int nm_page_out(struct nm_pager *pager, struct nm_frame *frame,
+		enum nm_route route)
 {
-	return add_page(pager, frame, STORAGE_SAVE, false);
+	return add_page(pager, frame, STORAGE_SAVE, route, false);
+}
+
+/* Starts to write a page that nm_pool_evict() has chosen. It has no frame. */
+int nm_pooled_page_out(struct nm_pager *pager, struct nm_slot *slot)
+{
+	struct page *page = nm_page_reuse(pager) ?: nm_page_alloc(false);
+	struct nm_io *io = NULL;
+
+	if (page)
+		io = find_plugged_io(pager, STORAGE_SAVE, NM_FROM_POOL, false, slot) ?:
+			     alloc_io(pager, STORAGE_SAVE, NM_FROM_POOL, false);
+	if (io) {
+		nm_transfer_add(&io->transfer, slot, page, nm_slot_index(slot));
+		pager->compression.nr_writeback++;
+	}
+	if (page)
+		put_page(page);
+	return io ? 0 : -ENOMEM;
 }
 
 /*
@@ -247,27 +310,38 @@ int nm_page_out(struct nm_pager *pager, struct nm_frame *frame)
 static void end_frame_io(struct nm_pager *pager, struct nm_frame *frame,
 			 bool good)
 {
+	bool to_pool = frame->io->transfer.route == NM_TO_POOL;
+	bool leaving = frame->state == NM_WRITEBACK;
+
 	frame->io = NULL;
 	if (frame->state == NM_LOADING && !good) {
 		nm_frame_free(pager, frame, true);
 		return;
 	}
-	if (frame->state == NM_WRITEBACK && good) {
+	if (leaving && good) {
 		nm_count(pager->counters, NM_evictions, 1);
 		nm_frame_free(pager, frame, true);
 		return;
 	}
 
-	pager->frames.nr_writeback -= frame->state == NM_WRITEBACK;
+	pager->frames.nr_writeback -= leaving;
 	frame->state = NM_READY;
 	frame->dirty |= !good;
 	frame->write_unacked = !good;
+	if (to_pool && nm_frame_locked(pager, frame))
+		nm_frame_unpool(frame, true);
 	if (frame->lru.queue != NM_ISOLATED)
 		return;
-	if (good)
-		nm_frame_requeue(pager, frame);
-	else
+	if (!good && !to_pool) {
 		nm_frame_move(pager, frame, NM_REFUSED);
+		return;
+	}
+	nm_frame_requeue(pager, frame);
+	/* The pool has rejected it, so it is evicted again, to the store. */
+	if (leaving) {
+		frame->incompressible = true;
+		nm_replacer_put_back(&pager->frames.policy, &frame->lru);
+	}
 }
 
 /*
@@ -287,8 +361,20 @@ int nm_io_verify(struct nm_io *io)
 static void count_io(struct nm_pager *pager, struct nm_io *io)
 {
 	struct storage_request *request = &io->transfer.request;
+	struct nm_compression *compression = &pager->compression;
 	bool load = request->op == STORAGE_LOAD;
 
+	if (io->transfer.route == NM_TO_POOL) {
+		compression->failures =
+			io->good ? 0 :
+				   min(compression->failures + request->count,
+				       U16_MAX + 0U);
+		return;
+	}
+	if (io->transfer.route == NM_FROM_POOL) {
+		compression->nr_writeback -= request->count;
+		compression->failed_writebacks += !io->good;
+	}
 	if (!io->good)
 		return;
 	nm_count(pager->counters, load ? NM_reads : NM_writes, 1);
@@ -305,6 +391,8 @@ void nm_io_complete_locked(struct nm_io *io)
 {
 	struct storage_request *request = &io->transfer.request;
 	struct nm_pager *pager = io->pager;
+	/* A clean page can be dropped even if the pool has rejected it. */
+	unsigned long good = io->good | io->transfer.clean;
 	struct nm_frame *frame;
 	u32 n;
 
@@ -315,7 +403,7 @@ void nm_io_complete_locked(struct nm_io *io)
 	for (n = 0; n < request->count; n++) {
 		frame = nm_frame_at(pager, io->transfer.indices[n]);
 		if (frame && frame->io == io)
-			end_frame_io(pager, frame, test_bit(n, &io->good));
+			end_frame_io(pager, frame, test_bit(n, &good));
 	}
 	count_io(pager, io);
 	/* Only a read of one page shows which page caused the error. */
@@ -349,16 +437,22 @@ int nm_io_wait(struct nm_io *io)
 	return error;
 }
 
-/* Returns a reference to the oldest write in flight, or NULL. */
+/*
+ * Returns a reference to the oldest write in flight, or NULL. One into the pool
+ * comes first, because it ends at once even in an outage.
+ */
 struct nm_io *nm_oldest_write(struct nm_pager *pager)
 {
-	struct nm_io *io;
+	struct nm_io *io, *oldest = NULL;
 
 	lockdep_assert_held(&pager->lock);
-	list_for_each_entry(io, &pager->io.in_flight, link)
-		if (io->transfer.request.op == STORAGE_SAVE)
+	list_for_each_entry(io, &pager->io.in_flight, link) {
+		if (io->transfer.route == NM_TO_POOL)
 			return nm_io_get(io);
-	return NULL;
+		if (!oldest && io->transfer.request.op == STORAGE_SAVE)
+			oldest = io;
+	}
+	return oldest ? nm_io_get(oldest) : NULL;
 }
 
 static struct nm_io *first_answered(struct nm_pager *pager)

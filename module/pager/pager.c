@@ -27,6 +27,7 @@ static void pager_work(struct work_struct *work)
 		nm_lock(pager);
 		nm_shrinker_register(pager);
 		more |= nm_shrinker_reclaim(pager);
+		more |= nm_shrink_pool(pager);
 		more |= nm_evict_background(pager, NM_BATCH);
 		nm_unlock(pager);
 		nm_wake_reclaimers();
@@ -50,7 +51,9 @@ static void pager_tick(struct work_struct *work)
 	nm_retry_unevictable(pager);
 	nm_raise_ceiling(pager);
 	sizing = nm_sizing_step(pager);
-	if (nm_needs_eviction(pager) || !list_empty(&pager->io.in_flight))
+	nm_split_tick(pager);
+	if (nm_needs_eviction(pager) || nm_pool_excess(pager) > 0 ||
+	    !list_empty(&pager->io.in_flight))
 		nm_kick(pager);
 	if (sizing || pager->threads.count || pager->frames.length[NM_PINNED] ||
 	    pager->frames.length[NM_REFUSED] ||
@@ -68,7 +71,8 @@ void nm_pager_poll(struct nm_pager *pager)
 {
 	nm_oom_update_score(pager);
 	if (nm_defrag_start(pager) || nm_changed_cgroup(pager) ||
-	    !nm_shrinker_is_registered(pager) || nm_oom_pending(pager))
+	    !nm_shrinker_is_registered(pager) || nm_oom_pending(pager) ||
+	    nm_pool_excess(pager) > 0)
 		nm_kick(pager);
 }
 
@@ -88,11 +92,19 @@ void nm_pager_set_auto_window(struct nm_pager *pager, u32 wait_ppm)
 	nm_unlock(pager);
 }
 
+void nm_pager_set_compression(struct nm_pager *pager, bool on)
+{
+	WRITE_ONCE(pager->compression.setting,
+		   on ? NM_COMPRESS_ON : NM_COMPRESS_OFF);
+	nm_kick(pager);
+}
+
 /* Gives a new @pager the window of @from, which need not be locked. */
 void nm_pager_inherit_window(struct nm_pager *pager,
 			     const struct nm_pager *from)
 {
 	pager->window.size = READ_ONCE(from->window.size);
+	pager->compression.setting = READ_ONCE(from->compression.setting);
 	pager->sizing.wait_ppm = READ_ONCE(from->sizing.wait_ppm);
 	pager->sizing.sizer.size = nm_pager_window_now(from);
 	pager->sizing.stepped_ns = ktime_get_ns();
@@ -124,6 +136,8 @@ struct nm_pager *nm_pager_new(struct mm_struct *mm, struct inode *file_inode,
 	pager->counters = counters;
 	pager->window.ceiling = NM_MAX_WINDOW;
 	pager->window.auto_size = NM_MAX_WINDOW;
+	pager->compression.setting = NM_COMPRESS_DEFAULT;
+	pager->compression.split.share = NM_MOST_SHARE;
 	nm_coalesce_init(pager);
 	INIT_WORK(&pager->work, pager_work);
 	INIT_DELAYED_WORK(&pager->tick, pager_tick);

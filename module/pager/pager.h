@@ -39,6 +39,7 @@ void nm_pager_unmark(struct nm_pager *pager, pgoff_t start, pgoff_t end);
 
 void nm_pager_set_window(struct nm_pager *pager, unsigned long pages);
 void nm_pager_set_auto_window(struct nm_pager *pager, u32 wait_ppm);
+void nm_pager_set_compression(struct nm_pager *pager, bool on);
 unsigned long nm_pager_window(const struct nm_pager *pager);
 unsigned long nm_pager_window_now(const struct nm_pager *pager);
 void nm_pager_inherit_window(struct nm_pager *pager,

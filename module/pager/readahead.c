@@ -11,16 +11,18 @@ static unsigned int fill(struct nm_pager *pager, pgoff_t index, long stride,
 			 unsigned int *spare_count)
 {
 	unsigned int done, asked = 0;
+	bool remote;
 	void *entry;
 
 	for (done = 0; done < count; done++, index += stride) {
 		entry = xa_load(&pager->pages, index);
 		if (nm_as_frame(entry) || (!entry && !zeros))
 			continue;
+		remote = nm_is_stored(entry) && !nm_pool_has(entry);
 		if (!*spare_count || nm_nr_free(pager) <= 0 ||
 		    nm_page_in(pager, index, spares[--*spare_count], false))
 			break;
-		asked += nm_is_stored(entry);
+		asked += remote;
 	}
 	nm_count(pager->counters, NM_prefetched, asked);
 	return done;

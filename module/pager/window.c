@@ -1,8 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * The window is the number of frames that a pager may have. It is the least of
- * the three limits in struct nm_window. It grows beyond those for the frames
- * that threads must hold, and for frames that cannot be evicted.
+ * A pager's budget is the least of the three limits in struct nm_window. Its
+ * compressed pool takes what it needs of that, up to a share that
+ * policy/split.c chooses. The rest is the window, which is the number of frames
+ * that the pager may have. The window grows beyond that for the frames that
+ * threads must hold, and for frames that cannot be evicted.
  *
  * Background eviction keeps some of the window free, between a low and a high
  * watermark. That free room is the reserve.
@@ -19,6 +21,12 @@
 #define MAX_RESERVE (3L * NM_BATCH)
 /* Automatic sizing stops here, as a smaller window would save little. */
 #define MIN_AUTO_WINDOW (SZ_1M / PAGE_SIZE)
+/* In a smaller budget, a pool's partly filled pages would outweigh its gain. */
+#define MIN_POOL_BUDGET (SZ_1M / PAGE_SIZE)
+/* Until enough reads have been timed, we take one for so many hits in the pool.
+ */
+#define ENOUGH_WAITS 128
+#define ASSUMED_MISS 16
 
 /* Returns the size that the program or the module's parameter has set. */
 unsigned long nm_pager_window(const struct nm_pager *pager)
@@ -33,9 +41,115 @@ unsigned long nm_pager_window_now(const struct nm_pager *pager)
 	return min(nm_pager_window(pager), READ_ONCE(pager->window.auto_size));
 }
 
+/* This and the next three functions need no lock either. */
+unsigned long nm_budget(const struct nm_pager *pager)
+{
+	return min(nm_pager_window_now(pager),
+		   READ_ONCE(pager->window.ceiling));
+}
+
+/* May evicted pages enter the pool? With server=local it is the store itself.
+ */
+bool nm_compresses(const struct nm_pager *pager)
+{
+	enum nm_compress setting = READ_ONCE(pager->compression.setting);
+
+	if (setting == NM_COMPRESS_DEFAULT)
+		setting = READ_ONCE(nm_params.compress);
+	return setting == NM_COMPRESS_ON && !nm_store_is_local &&
+	       nm_pager_window(pager) >= MIN_POOL_BUDGET;
+}
+
+/* Returns how much of the budget the pool takes now. */
+long nm_pool_pages(const struct nm_pager *pager)
+{
+	return nm_store_is_local ? 0 : READ_ONCE(pager->pool->pages);
+}
+
+/* Returns how much it may take. */
+long nm_pool_limit(const struct nm_pager *pager)
+{
+	long budget = nm_budget(pager) -
+		      READ_ONCE(pager->frames.length[NM_KEPT]);
+
+	if (!nm_compresses(pager) || budget < (long)MIN_POOL_BUDGET)
+		return 0;
+	return budget * READ_ONCE(pager->compression.split.share) / NM_STEPS;
+}
+
+/* A pool that is above its limit does not take all of the window. */
 static unsigned long base_limit(struct nm_pager *pager)
 {
-	return min(nm_pager_window_now(pager), pager->window.ceiling);
+	long budget = nm_budget(pager);
+	long least = budget * (NM_STEPS - NM_MOST_SHARE) / NM_STEPS;
+
+	return max3(budget - nm_pool_pages(pager) -
+			    (long)pager->compression.nr_writeback,
+		    least, (long)NM_MIN_WINDOW);
+}
+
+/* What it costs to get a page from the pool, and to put it back now and then.
+ */
+static u64 hit_ns(const struct nm_pager *pager)
+{
+	return READ_ONCE(pager->compression.load_ns) +
+	       READ_ONCE(pager->compression.compress_ns) / 2;
+}
+
+/* What it costs beyond that to get a page from the store. */
+static u64 miss_ns(const struct nm_pager *pager)
+{
+	if (atomic_long_read(&pager->counters->value[NM_waits]) < ENOUGH_WAITS)
+		return ASSUMED_MISS * hit_ns(pager);
+	return READ_ONCE(pager->io.poll_stats.round_trip_ns);
+}
+
+static void note_saving(struct nm_pager *pager, enum nm_side side,
+			long distance, u64 saving_ns)
+{
+	long step = distance * NM_STEPS / (long)nm_budget(pager);
+
+	if (distance >= 0 && step < NM_STEPS)
+		pager->compression.evidence.saving_ns[side][step] += saving_ns;
+}
+
+/*
+ * A thread has faulted on the slot's page. This notes how much larger the
+ * window or the pool would have had to be in order to keep the page.
+ */
+void nm_split_note(struct nm_pager *pager, struct nm_slot *slot, bool pool_hit)
+{
+	u64 extra_ns = pool_hit ? 0 : miss_ns(pager);
+
+	if (!nm_pool_pages(pager))
+		return;
+	note_saving(pager, NM_WINDOW,
+		    nm_replacer_distance(&pager->frames.policy,
+					 *nm_slot_eviction_time(slot)),
+		    hit_ns(pager) + extra_ns);
+	if (!pool_hit)
+		note_saving(pager, NM_POOL, nm_pool_distance(pager->pool, slot),
+			    extra_ns);
+}
+
+/* Each tick shows the splitting policy what was noted since the last one. */
+void nm_split_tick(struct nm_pager *pager)
+{
+	struct nm_compression *compression = &pager->compression;
+	long pages = nm_pool_pages(pager),
+	     count = READ_ONCE(pager->pool->count);
+	long step = nm_budget(pager) / NM_STEPS + 1;
+
+	lockdep_assert_held(&pager->lock);
+	if (!pages)
+		return;
+	compression->evidence.pool_steps = DIV_ROUND_UP(pages, step);
+	/* Pages move in batches, and not all of them are needed again. */
+	compression->evidence.step_cost_ns =
+		min(step, pages) * (count / pages + 1) * miss_ns(pager) / 2;
+	nm_split_step(&compression->split, &compression->evidence);
+	memset(&compression->evidence, 0, sizeof(compression->evidence));
+	trace_netmalloc_pool(pages, count, nm_pool_limit(pager));
 }
 
 /* These frames do not count against the limit. */
@@ -51,6 +165,8 @@ long nm_nr_free(struct nm_pager *pager)
 {
 	lockdep_assert_held(&pager->lock);
 	pager->frames.policy.window = base_limit(pager);
+	pager->frames.policy.pool = nm_budget(pager) -
+				    pager->frames.policy.window;
 	return max(pager->frames.policy.window,
 		   pager->threads.min_resident +
 			   pager->frames.length[NM_KEPT]) +
@@ -115,13 +231,14 @@ bool nm_needs_eviction(struct nm_pager *pager)
 }
 
 /*
- * Reclaim has taken @pages out of @evictable frames. This lowers the limit so
- * that the free room is what it was before, or a full reserve if that is less.
+ * Reclaim takes @pages out of the @evictable ones that frames and pool have.
+ * This lowers the budget so that the free room is what it was before, or a full
+ * reserve if that is less.
  * Background eviction then has no reason to send further pages after them.
  */
 void nm_lower_ceiling(struct nm_pager *pager, long evictable, long pages)
 {
-	long limit = min_t(long, base_limit(pager),
+	long limit = min_t(long, nm_budget(pager),
 			   evictable + nm_high_water(pager));
 
 	pager->window.ceiling = max_t(long, limit - pages, NM_MIN_WINDOW);
@@ -187,7 +304,8 @@ bool nm_sizing_step(struct nm_pager *pager)
 		.elapsed_ns = ktime_get_ns() - sizing->stepped_ns,
 		.waited_ns = atomic64_xchg(&sizing->waited_ns, 0),
 		.waits = atomic64_xchg(&sizing->waits, 0),
-		.used = nm_nr_evictable(pager) + nm_high_water(pager),
+		.used = nm_nr_evictable(pager) + nm_pool_pages(pager) +
+			nm_high_water(pager),
 	};
 	sizing->stepped_ns += period.elapsed_ns;
 	sizing->sizer = nm_sizer_step(sizing->sizer, &goal, &period);

@@ -63,7 +63,7 @@ static struct nm_size_class *class_of(struct nm_pool *pool, size_t size)
 
 /*
  * A slot's entry in this array is its object, or a shadow. A shadow is the
- * value of pool->dropped at the time when the object was pushed out.
+ * value of pool->dropped at the time when the page was pushed out or kept out.
  */
 static struct xarray *objects_of(struct nm_slot *slot)
 {
@@ -157,13 +157,17 @@ static void replace_object(struct nm_object *object, void *entry)
 	free_object(object->pool, object);
 }
 
+static void *new_shadow(struct nm_pool *pool, size_t size)
+{
+	WRITE_ONCE(pool->dropped, pool->dropped + size);
+	return xa_mk_value(pool->dropped);
+}
+
 /* Frees an object whose page the backend has, and leaves a shadow. */
 static void push_out(struct nm_object *object)
 {
-	struct nm_pool *pool = object->pool;
-
-	WRITE_ONCE(pool->dropped, pool->dropped + object_size(object->length));
-	replace_object(object, xa_mk_value(pool->dropped));
+	replace_object(object,
+		       new_shadow(object->pool, object_size(object->length)));
 }
 
 /* The slot's contents are of no more use. The caller has the family's lock. */
@@ -342,6 +346,35 @@ void nm_pool_set_only_copy(struct nm_pool *pool, struct nm_slot *slot,
 		if (only_copy && !list_empty(&object->link))
 			list_move_tail(&object->link, &pool->objects);
 	}
+	nm_family_unlock(pool->family);
+}
+
+/*
+ * Drops the slot's object, for a caller that has the page. Returns 1 if the
+ * backend lacks the page, 0 if not, and -EBUSY if others hold the slot too.
+ */
+int nm_pool_remove(struct nm_slot *slot)
+{
+	struct nm_family *family = nm_slot_family(slot);
+	struct nm_object *object;
+	int result;
+
+	mutex_lock(&family->lock);
+	object = object_of(slot);
+	result = nm_slot_shared(slot) ? -EBUSY : object && object->dirty;
+	if (object && result >= 0)
+		replace_object(object, NULL);
+	nm_family_unlock(family);
+	return result;
+}
+
+/* The slot's page goes to the backend, as the pool has no room for it. */
+void nm_pool_bypass(struct nm_pool *pool, struct nm_slot *slot)
+{
+	mutex_lock(&pool->family->lock);
+	if (pool->count && !object_of(slot))
+		set_entry(slot, new_shadow(pool, pool->pages * PAGE_SIZE /
+							 pool->count));
 	nm_family_unlock(pool->family);
 }
 

@@ -204,6 +204,8 @@ int nm_pool_load(struct nm_pool *reader, struct nm_slot *slot,
 		 struct page *page, u32 *epoch);
 void nm_pool_set_only_copy(struct nm_pool *pool, struct nm_slot *slot,
 			   bool only_copy);
+int nm_pool_remove(struct nm_slot *slot);
+void nm_pool_bypass(struct nm_pool *pool, struct nm_slot *slot);
 long nm_pool_distance(struct nm_pool *pool, struct nm_slot *slot);
 struct nm_slot *nm_pool_evict(struct nm_pool *pool, struct nm_slot *slot,
 			      u32 epoch);

@@ -102,7 +102,7 @@ static void replace_pages(struct nm_pager *pager, struct nm_frame **frames,
 			frames[evicting++] = frames[i];
 		}
 	}
-	nm_evict_frames(pager, frames, evicting);
+	nm_evict_frames(pager, frames, evicting, NM_TO_POOL);
 }
 
 /* The worker recharges a batch. Returns true if another can follow at once. */

@@ -58,10 +58,12 @@ void nm_oom_update_score(struct nm_pager *pager)
 	u64 each = PAGE_RECORD +
 		   READ_ONCE(pager->io.local_bytes) /
 			   (READ_ONCE(pager->io.pages_saved) ?: 1);
-	u64 bytes = each * read_counter(pager, NM_stored) +
+	u64 bytes = each * (read_counter(pager, NM_stored) +
+			    read_counter(pager, NM_pooled)) +
 		    REGION_RECORD * read_counter(pager, NM_regions);
 
-	set_extra_pages(pager, max(unmapped, 0L) + PFN_DOWN(bytes));
+	set_extra_pages(pager, max(unmapped, 0L) + nm_pool_pages(pager) +
+				       PFN_DOWN(bytes));
 }
 
 static bool is_victim(struct mm_struct *mm)

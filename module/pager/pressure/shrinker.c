@@ -43,7 +43,7 @@ struct nm_shrink_handle {
 /* The state of one walk over the pagers of a cgroup and a node. */
 struct scan_state {
 	const struct shrink_control *control;
-	bool down, stalled;
+	bool down, stalled, full;
 	/*
 	 * The pagers' freeable pages are counted up in @total, and the pager
 	 * that has page number @target is chosen.
@@ -95,9 +95,11 @@ static bool is_protected(struct nm_pager *pager)
 	return protected;
 }
 
+/* Returns the pages ever evicted, less what the pool takes for them now. */
 static long evictions(struct nm_pager *pager)
 {
-	return atomic_long_read(&pager->counters->value[NM_evictions]);
+	return atomic_long_read(&pager->counters->value[NM_evictions]) -
+	       nm_pool_pages(pager);
 }
 
 /* Returns what the pager reports to this reclaim. */
@@ -108,7 +110,11 @@ static long freeable_pages(struct nm_pager *pager,
 
 	if (nm_oom_pending(pager))
 		return pager->mm == current->mm ? 0 : LAST_RESORT;
-	if (pages <= 0 || scan->down || (scan->for_oom && is_protected(pager)))
+	if (!scan->down && !scan->full && node_isset(scan->control->nid, pager->pool->nodes))
+		pages = max(pages, 0L) + nm_pool_pages(pager);
+	/* Frames can still be compressed while the store is down. */
+	if (pages <= 0 || (scan->down && !nm_compresses(pager)) ||
+	    (scan->for_oom && is_protected(pager)))
 		return 0;
 	if (scan->stalled)
 		return stall_timeout(pager, scan->control) > 0 ? LAST_RESORT :
@@ -148,6 +154,7 @@ static struct scan_state walk_pagers(const struct shrink_control *control,
 		return scan;
 	nm_store_status(&store);
 	scan.down = store.state == STORAGE_DOWN;
+	scan.full = !store.free;
 	scan.stalled = store.state == STORAGE_RECONNECTING ||
 		       nm_write_stall_time() >= RECLAIM_TIMEOUT;
 	if (for_oom)
@@ -210,7 +217,7 @@ static bool is_served(struct nm_pager *pager, int node,
 	return !atomic_long_read(&pager->nodes[node].nr_to_reclaim) &&
 	       READ_ONCE(pager->charge.next) == NM_RECHARGE_DONE &&
 	       (evictions(pager) - request->evictions >= request->pages ||
-		!READ_ONCE(pager->frames.nr_writeback));
+		!nm_is_writing(pager));
 }
 
 /*
@@ -240,7 +247,8 @@ static long request_reclaim(const struct scan_state *scan, long pages,
 					sleep_limit(scan, request.deadline)) >
 		    0 ||
 	    !is_cut_short(request.deadline))
-		return min(evictions(pager) - request.evictions, request.pages);
+		return clamp(evictions(pager) - request.evictions, 0L,
+			     request.pages);
 
 	WRITE_ONCE(state->unfinished.evictions, request.evictions);
 	WRITE_ONCE(state->unfinished.deadline, request.deadline);
@@ -329,7 +337,7 @@ static bool request_from_node(int node, unsigned long *evicted)
 			.chosen;
 	if (!pager)
 		return true;
-	if (!READ_ONCE(pager->frames.nr_writeback))
+	if (!nm_is_writing(pager))
 		atomic_long_cmpxchg(&pager->nodes[node].nr_to_reclaim, 0,
 				    MAX_REQUEST);
 	nm_kick(pager);
