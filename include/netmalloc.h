@@ -31,6 +31,9 @@ void *netmalloc_aligned(size_t alignment, size_t size);
 int netmalloc_set_window(size_t pages);
 long netmalloc_get_window(void);
 
+/* 1 lets part of the window hold compressed pages, and 0 ends that. */
+int netmalloc_set_compression(int on);
+
 /* Pass sizeof(*stats) as size. */
 int netmalloc_get_stats(struct netmalloc_stats *stats, size_t size);
 

@@ -47,7 +47,9 @@ def test_completion():
         return run("bash", "-c", script, file, BUILD / "netmalloc", *words).split()
 
     assert complete("s") == ["swap", "stat", "sweep"]
-    assert complete("run", "--") == ["--all", "--local", "--stats", "--quiet"]
+    assert (
+        complete("run", "--") == "--all --local --no-compress --stats --quiet".split()
+    )
 
 
 def test_the_service_is_hardened():

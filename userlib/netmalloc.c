@@ -126,6 +126,13 @@ long netmalloc_get_window(void)
 	return nm_control(NETMALLOC_IOC_GET_WINDOW, &value) ? -1 : (long)value;
 }
 
+int netmalloc_set_compression(int on)
+{
+	__u64 value = (__u64)on;
+
+	return nm_control(NETMALLOC_IOC_COMPRESS, &value);
+}
+
 int netmalloc_get_stats(struct netmalloc_stats *stats, size_t size)
 {
 	if (size > _IOC_SIZEMASK) {

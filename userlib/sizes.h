@@ -8,6 +8,7 @@
 
 /* The environment of a program that runs on libnetmalloc-heap. */
 #define NM_ENV_LOCAL "NETMALLOC_LOCAL" /* its window: a size, or auto */
+#define NM_ENV_COMPRESS "NETMALLOC_COMPRESS" /* 1 for a pool, 0 for none */
 #define NM_ENV_JOB "NETMALLOC_JOB" /* private: the job that it joins */
 
 #define NM_MIN_WINDOW 8192 /* two pages */

@@ -35,6 +35,20 @@ static _Noreturn void give_up(const char *what, const char *why)
 	_exit(125);
 }
 
+/* A module from before the pool sends every page, which is correct too. */
+static void apply_compression(void)
+{
+	const char *text = getenv(NM_ENV_COMPRESS);
+	__u64 on = text && !strcmp(text, "1");
+
+	if (!text)
+		return;
+	if (!on && strcmp(text, "0") != 0)
+		give_up(NM_ENV_COMPRESS, "it must be 0 or 1");
+	if (nm_control(NETMALLOC_IOC_COMPRESS, &on) && errno != ENOTTY)
+		give_up(NM_ENV_COMPRESS, strerrordesc_np(errno));
+}
+
 static void apply_environment(void)
 {
 	const char *local = getenv(NM_ENV_LOCAL), *job = getenv(NM_ENV_JOB);
@@ -62,6 +76,7 @@ static void apply_environment(void)
 			errno == ENOTTY ?
 				"the loaded module is too old for auto" :
 				strerrordesc_np(errno));
+	apply_compression();
 	/* The job may be over; that is no reason to stop its stragglers. */
 	token = job ? strtoull(job, NULL, 16) : 0;
 	if (token)
