@@ -160,7 +160,12 @@ static void check_swap(void)
 	report("swap", problem.finding ?: text, problem.remedy);
 	check_swap_reads(&swaps);
 	if (zswap_is_on())
-		report("zswap", "on; jobs of 'run --all' bypass it", NULL);
+		report("zswap", "on; jobs of 'run --all' compress with it",
+		       NULL);
+	else if (!access(ZSWAP_ENABLED, F_OK))
+		report("zswap",
+		       "off, so 'run --all' does not compress; " ZSWAP_ADVICE,
+		       NULL);
 	problem = cgroup_problem();
 	report("cgroups", problem.finding ?: "this user can 'run --all'",
 	       problem.remedy);

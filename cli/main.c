@@ -4,19 +4,22 @@
 
 #include "cli.h"
 
+#define NO_COMPRESS "  --no-compress  send every evicted page to the store\n"
+
 static const struct command {
 	const char *name, *arguments, *summary, *details;
 	int (*run)(int argc, char **argv);
 } commands[] = {
-	{ "run", "[--all] [--local SIZE] [--stats] [--quiet] -- CMD...",
+	{ "run",
+	  "[--all] [--local SIZE] [--no-compress] [--stats] [--quiet] -- CMD...",
 	  "Run a program, and its children, with their heaps on far memory.",
-	  "  --all         all the memory of any program, by swap: see 'netmalloc swap'\n"
-	  "  --local SIZE  each process's window, or with --all the whole job's budget,\n"
-	  "                such as 512M or 1.5G (default: half of the available memory\n"
-	  "                or of the cgroup's limit); or auto[:PERCENT], which finds the\n"
-	  "                size at which it waits that share of its time (default 5)\n"
-	  "  --stats       print a summary at exit\n"
-	  "  --quiet       do not remark on memory that stays local\n",
+	  "  --all          all the memory of any program, by swap: see 'netmalloc swap'\n"
+	  "  --local SIZE   each process's window, or with --all the whole job's budget,\n"
+	  "                 such as 512M or 1.5G (default: half of the available memory\n"
+	  "                 or of the cgroup's limit); or auto[:PERCENT], which finds the\n"
+	  "                 size at which it waits that share of its time (default 5)\n" NO_COMPRESS
+	  "  --stats        print a summary at exit\n"
+	  "  --quiet        do not remark on memory that stays local\n",
 	  run_command },
 	{ "load", "[--module FILE] [SERVER] [NAME=VALUE...]",
 	  "Load the module.",
@@ -51,15 +54,17 @@ static const struct command {
 	  "  --json     print JSON, an object a line\n"
 	  "  INTERVAL   print a line every so many seconds\n",
 	  stat_command },
-	{ "sweep", "[--all] [--local LIST] [--output NAME] -- CMD...",
+	{ "sweep",
+	  "[--all] [--local LIST] [--no-compress] [--output NAME] -- CMD...",
 	  "Time a program at several sizes of window, and plot its slowdown.",
 	  "  --all          run it as 'run --all' does\n"
-	  "  --local LIST   shares of its peak heap, or sizes (default 10%,25%,50%,100%)\n"
+	  "  --local LIST   shares of its peak heap, or sizes (default 10%,25%,50%,100%)\n" NO_COMPRESS
 	  "  --output NAME  write NAME.csv and NAME.png (default sweep)\n",
 	  sweep_command },
-	{ "trace", "[--local SIZE] [--buffer SIZE] [--output FILE] -- CMD...",
+	{ "trace",
+	  "[--local SIZE] [--no-compress] [--buffer SIZE] [--output FILE] -- CMD...",
 	  "Run a program as run does, and record its faults.",
-	  "  --local SIZE   each process's window, or auto[:PERCENT]\n"
+	  "  --local SIZE   each process's window, or auto[:PERCENT]\n" NO_COMPRESS
 	  "  --buffer SIZE  room for faults that are not yet written (default 8M)\n"
 	  "  --output FILE  where to write them (default netmalloc.trace)\n",
 	  trace_command },

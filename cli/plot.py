@@ -25,6 +25,7 @@ FIELDS = {
     "formats": ["<u8", "<u8", "<u8", "<u4", "<u4"],
 }
 RECORD_SIZE = 32
+FROM_POOL = 4
 MAX_POINTS = 300_000
 MAX_GAP = 4 << 20
 
@@ -71,7 +72,13 @@ def draw_trace(path: Path, figure: Any) -> None:
     seconds = (shown["time_ns"] - shown["time_ns"].min()) / 1e9
     offsets = close_gaps(shown["address"])
     waited = shown["wait_ns"] > 0
-    for chosen, label in (~waited, "no wait"), (waited, "waited for the store"):
+    pooled = (shown["flags"] & FROM_POOL > 0) & ~waited
+    kinds = {
+        "no wait": ~waited & ~pooled,
+        "waited for the store": waited,
+        "from the pool": pooled,
+    }
+    for label, chosen in kinds.items():
         where.plot(
             seconds[chosen], offsets[chosen], ".", ms=2, label=label, rasterized=True
         )

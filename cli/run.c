@@ -30,6 +30,7 @@ int run_command(int argc, char **argv)
 		{ "stats", no_argument, NULL, 's' },
 		{ "all", no_argument, NULL, 'a' },
 		{ "quiet", no_argument, NULL, 'q' },
+		{ "no-compress", no_argument, NULL, 'n' },
 		{ 0 },
 	};
 	struct launch launch = { 0 };
@@ -39,6 +40,7 @@ int run_command(int argc, char **argv)
 	while ((letter = next_option(argc, argv, "+:", options)) != -1) {
 		stats |= letter == 's';
 		launch.all |= letter == 'a';
+		launch.no_compress |= letter == 'n';
 		launch.quiet |= letter == 'q';
 		if (letter != 'l')
 			continue;
@@ -56,7 +58,9 @@ int run_command(int argc, char **argv)
 	if (stats)
 		open_job(&launch, 0);
 	status = supervise(&launch);
-	if (stats)
+	if (stats) {
 		summarise(&launch);
+		summarise_pool(&launch);
+	}
 	exit_like(status);
 }

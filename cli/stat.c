@@ -65,6 +65,9 @@ static void print_json_members(const struct counters *now)
 	for (size_t i = 0; i < now->count; i++)
 		printf("\"%s\": %lu, ", now->items[i].name,
 		       now->items[i].value);
+	printf("\"pool_ratio\": %.2f, ",
+	       compression_ratio(counter(now, "compressed"),
+				 counter(now, "compressed_bytes")));
 	for (size_t i = 0; i < ARRAY_SIZE(percentiles); i++)
 		printf("%s\"wait_p%u_us\": %lu", i ? ", " : "", percentiles[i],
 		       wait_percentile(now, NULL, percentiles[i]));
@@ -98,17 +101,18 @@ static const char *pages(char text[static 16], const struct counters *now,
 
 static void print_processes(void)
 {
-	char *text = read_processes(), *rest = text, a[16], b[16], c[16];
+	char *text = read_processes(), *rest = text, a[16], b[16], c[16], d[16];
 	struct counters process;
 
 	for (int i = 0; next_process(&rest, &process); i++) {
 		if (!i)
-			printf("\n%7s %8s %8s %8s %10s %10s  %s\n", "PID",
-			       "WINDOW", "LOCAL", "STORED", "FAULTS", "WAITS",
-			       "NAME");
-		printf("%7ld %8s %8s %8s %10lu %10lu  %s\n", process.pid,
+			printf("\n%7s %8s %8s %8s %8s %10s %10s  %s\n", "PID",
+			       "WINDOW", "LOCAL", "POOL", "STORED", "FAULTS",
+			       "WAITS", "NAME");
+		printf("%7ld %8s %8s %8s %8s %10lu %10lu  %s\n", process.pid,
 		       pages(a, &process, "window"),
 		       pages(b, &process, "resident"),
+		       pages(d, &process, "pool_size"),
 		       pages(c, &process, "stored"),
 		       counter(&process, "faults"), counter(&process, "waits"),
 		       process.name);
@@ -128,7 +132,7 @@ static void print_swap(const struct counters *now)
 	printf("swap       %s of %s stored, %lu writes refused%s%s\n",
 	       pages(a, now, "swap_stored"), pages(b, now, "swap_size"),
 	       counter(now, "swap_refused"),
-	       zswap_is_on() ? "; zswap is in front, except for --all" : "",
+	       zswap_is_on() ? "; zswap is in front" : "",
 	       *swaps.before ? "; another device takes pages first" : "");
 }
 
@@ -148,6 +152,11 @@ static void print_table(const struct counters *now)
 		       pages(b, now, "store_capacity"));
 	printf("\npages      %s local, %s stored\n", pages(a, now, "resident"),
 	       pages(b, now, "stored"));
+	printf("pool       %s, the only place of %s; ratio %.1f, %lu hits\n",
+	       pages(a, now, "pool_size"), pages(b, now, "pooled"),
+	       compression_ratio(counter(now, "compressed"),
+				 counter(now, "compressed_bytes")),
+	       counter(now, "pool_hits"));
 	printf("faults     %lu, of which %lu waited and %lu failed\n",
 	       counter(now, "faults"), counter(now, "waits"),
 	       counter(now, "failed_faults"));

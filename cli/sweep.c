@@ -125,6 +125,7 @@ int sweep_command(int argc, char **argv)
 		{ "local", required_argument, NULL, 'l' },
 		{ "output", required_argument, NULL, 'o' },
 		{ "all", no_argument, NULL, 'a' },
+		{ "no-compress", no_argument, NULL, 'n' },
 		{ 0 },
 	};
 	const char *list = "10%,25%,50%,100%", *name = "sweep";
@@ -139,6 +140,8 @@ int sweep_command(int argc, char **argv)
 	while ((letter = next_option(argc, argv, "+:o:", options)) != -1) {
 		if (letter == 'a')
 			launch.all = true;
+		else if (letter == 'n')
+			launch.no_compress = true;
 		else
 			*(letter == 'l' ? &list : &name) = optarg;
 	}

@@ -56,6 +56,7 @@ static void record(struct launch *launch, const char *path, uint64_t buffer)
 		err(EXIT_OURS, "%s is incomplete", path);
 	warnx("%lu faults in %s, %lu dropped%s", recording.records, path,
 	      header.dropped, header.dropped ? ": give a larger --buffer" : "");
+	summarise_pool(launch);
 	exit_like(status);
 }
 
@@ -65,6 +66,7 @@ int trace_command(int argc, char **argv)
 		{ "local", required_argument, NULL, 'l' },
 		{ "buffer", required_argument, NULL, 'b' },
 		{ "output", required_argument, NULL, 'o' },
+		{ "no-compress", no_argument, NULL, 'n' },
 		{ 0 },
 	};
 	const char *path = "netmalloc.trace";
@@ -75,6 +77,8 @@ int trace_command(int argc, char **argv)
 	while ((letter = next_option(argc, argv, "+:o:", options)) != -1) {
 		if (letter == 'o')
 			path = optarg;
+		else if (letter == 'n')
+			launch.no_compress = true;
 		else if (letter == 'l')
 			local_option(&launch, optarg);
 		else

@@ -71,6 +71,10 @@ static void step(struct launch *launch)
 		warn("the job's size stays as it is: %s/memory.high", job);
 		launch->poll = NULL;
 	}
+	/* A kernel without zswap has no such file. */
+	if (!launch->no_compress)
+		set_cgroup_number(job, "memory.zswap.max",
+				  ZSWAP_SHARE(auto_size->written * PAGE));
 }
 
 /* Call once the job's cgroup exists, and before the job starts. */

@@ -18,6 +18,7 @@
 #include <glob.h>
 #include <math.h>
 #include <sys/file.h>
+#include <sys/param.h>
 #include <sys/prctl.h>
 #include <sys/stat.h>
 
@@ -340,7 +341,7 @@ static char *make_empty_cgroup(void)
 	return job;
 }
 
-char *make_job_cgroup(uint64_t budget)
+char *make_job_cgroup(uint64_t budget, bool compress)
 {
 	char *job = make_empty_cgroup(), *leaf = text_of("%s/" LEAF, job);
 
@@ -350,8 +351,12 @@ char *make_job_cgroup(uint64_t budget)
 	    !set_cgroup_number(job, "memory.high", budget))
 		err(EXIT_OURS, "cannot make a cgroup in %s", parent);
 	/* A kernel without zswap has no such file. */
-	if (!write_file(job, "memory.zswap.max", "0") && errno != ENOENT)
-		err(EXIT_OURS, "cannot keep the job out of zswap");
+	if (!set_cgroup_number(job, "memory.zswap.max",
+			       compress ? ZSWAP_SHARE(MIN(budget,
+							  least_limit(job))) :
+					  0) &&
+	    errno != ENOENT)
+		err(EXIT_OURS, "cannot limit the job's use of zswap");
 	if (left)
 		copy_limits(left, job);
 	if (start_monitor(job, caller_socket)) {

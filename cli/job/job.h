@@ -19,6 +19,9 @@
 /* Below this, all that a job has could be on its way out at once. */
 #define MIN_BUDGET (4UL << 20)
 
+/* zswap may take this much of a job's budget, and sends the rest on to us. */
+#define ZSWAP_SHARE(budget) ((budget) / 2)
+
 #define NOT_DELEGATED "the memory controller is not delegated to this user"
 
 /* launch.c */
@@ -29,6 +32,7 @@ struct launch {
 	uint64_t window; /* in bytes; with @all, the whole job's budget */
 	uint32_t wait_ppm; /* --local auto's goal in millionths, or 0 */
 	bool all; /* Use swap and a cgroup instead of the heap library. */
+	bool no_compress; /* Send every evicted page to the store. */
 	bool quiet; /* Do not warn of memory that stays local. */
 	char *cgroup; /* the job's, while it runs */
 	struct netmalloc_stats used; /* what that cgroup counted, afterwards */
@@ -42,6 +46,7 @@ void local_option(struct launch *launch, const char *text);
 void prepare_launch(struct launch *launch);
 void open_job(struct launch *launch, uint64_t records);
 struct netmalloc_job_stats job_stats(const struct launch *launch);
+void summarise_pool(const struct launch *launch);
 _Noreturn void exec_launch(const struct launch *launch);
 int supervise(struct launch *launch);
 _Noreturn void exit_like(int status);
@@ -56,7 +61,7 @@ void start_auto_size(struct launch *launch);
 /* cgroup.c */
 struct problem cgroup_problem(void);
 void prepare_job_cgroup(void);
-char *make_job_cgroup(uint64_t budget);
+char *make_job_cgroup(uint64_t budget, bool compress);
 void enter_job_cgroup(const char *job);
 void remove_job_cgroup(const char *job);
 

@@ -131,6 +131,26 @@ struct netmalloc_job_stats job_stats(const struct launch *launch)
 	return stats;
 }
 
+/* Says what compression has done for a job that has ended. */
+void summarise_pool(const struct launch *launch)
+{
+	struct netmalloc_stats all = job_stats(launch).totals;
+	char size[16];
+
+	if (launch->no_compress)
+		return;
+	if (launch->all && zswap_is_on())
+		warnx("zswap took %llu pages, and had %llu hits",
+		      launch->used.compressed, launch->used.pool_hits);
+	else if (launch->all)
+		warnx("nothing was compressed, as zswap is off: " ZSWAP_ADVICE);
+	else if (all.compressed || all.incompressible)
+		warnx("pool at most %s, ratio %.1f, %llu hits; %llu pages did not compress",
+		      human_size(size, (double)all.peak_pool_size * PAGE),
+		      compression_ratio(all.compressed, all.compressed_bytes),
+		      all.pool_hits, all.incompressible);
+}
+
 static void use_heap_library(const struct launch *launch)
 {
 	preload();
@@ -138,6 +158,7 @@ static void use_heap_library(const struct launch *launch)
 		     launch->wait_ppm ?
 			     text_of("auto:%g", launch->wait_ppm / 1e4) :
 			     text_of("%lu", launch->window));
+	set_variable(NM_ENV_COMPRESS, text_of("%d", !launch->no_compress));
 	for (size_t i = 0; i < ARRAY_SIZE(runtime_switches); i++)
 		setenv(runtime_switches[i][0], runtime_switches[i][1], 0);
 }
@@ -248,7 +269,8 @@ static void explain_kill(const char *job, uint64_t refused_before)
 static int run_in_cgroup(struct launch *launch)
 {
 	uint64_t refused = number_in(MACHINE_COUNTERS, "swap_refused ");
-	char *job = make_job_cgroup(launch->window), size[16];
+	char *job = make_job_cgroup(launch->window, !launch->no_compress),
+	     size[16];
 	uint64_t limit = least_limit(job);
 	int status;
 
@@ -263,6 +285,8 @@ static int run_in_cgroup(struct launch *launch)
 		.peak_resident = cgroup_number(job, "memory.peak", "") / PAGE,
 		.faults = cgroup_number(job, "memory.stat", "pgfault "),
 		.waits = cgroup_number(job, "memory.stat", "pgmajfault "),
+		.compressed = cgroup_number(job, "memory.stat", "zswpout "),
+		.pool_hits = cgroup_number(job, "memory.stat", "zswpin "),
 	};
 	if (cgroup_number(job, "memory.events", "oom_kill "))
 		explain_kill(job, refused);

@@ -142,7 +142,8 @@ static uint64_t heap_bytes(long pid)
 	while (next_process(&rest, &process) && process.pid != pid)
 		;
 	free(text);
-	return (counter(&process, "resident") + counter(&process, "stored")) *
+	return (counter(&process, "resident") + counter(&process, "stored") +
+		counter(&process, "pooled")) *
 	       PAGE;
 }
 

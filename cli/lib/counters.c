@@ -76,6 +76,12 @@ uint64_t counter(const struct counters *counters, const char *name)
 	return 0;
 }
 
+/* Returns 1 if nothing has been compressed. */
+double compression_ratio(uint64_t pages, uint64_t bytes)
+{
+	return bytes ? (double)pages * PAGE / (double)bytes : 1;
+}
+
 static uint64_t waits_in(const struct counters *now,
 			 const struct counters *before, size_t bucket)
 {

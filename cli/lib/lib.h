@@ -98,6 +98,7 @@ bool store_is_up(const struct counters *machine);
 bool next_process(char **text, struct counters *counters);
 char *read_processes(void);
 uint64_t counter(const struct counters *counters, const char *name);
+double compression_ratio(uint64_t pages, uint64_t bytes);
 uint64_t wait_percentile(const struct counters *now,
 			 const struct counters *before, unsigned int percent);
 
@@ -123,6 +124,10 @@ struct problem {
 
 struct swaps read_swaps(void);
 bool zswap_is_on(void);
+#define ZSWAP_ENABLED "/sys/module/zswap/parameters/enabled"
+#define ZSWAP_ADVICE                        \
+	"'echo 1 | sudo tee " ZSWAP_ENABLED \
+	"' turns it on for the whole machine"
 struct problem swap_problem(void);
 
 /* cgroupfs.c */

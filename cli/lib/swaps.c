@@ -65,7 +65,7 @@ struct swaps read_swaps(void)
 
 bool zswap_is_on(void)
 {
-	return file_has("/sys/module/zswap/parameters/enabled", "Y");
+	return file_has(ZSWAP_ENABLED, "Y");
 }
 
 /* What would keep a job's pages from reaching the store? */

@@ -254,16 +254,41 @@ def test_refusals_name_the_command_that_helps(rig):
 
 @pytest.mark.every_kernel
 @pytest.mark.guest(needs="ZSWAP")
-def test_zswap_and_other_devices_do_not_take_the_pages(swapping):
+def test_a_job_compresses_with_zswap_if_that_is_on(swapping):
+    rig, enabled = swapping, "/sys/module/zswap/parameters/enabled"
+
+    def run(*options):
+        """Return its summary, and the bytes that it sent."""
+        before = rig.counter("pages_out")
+        driver = rig.memory_driver(f"exec {ALL} --local 16M --stats {quote(*options)}")
+        driver.do("map 5000", "text 0 5000").process.write("")
+        driver.process.check()
+        return driver.process.err, (rig.counter("pages_out") - before) * 4096
+
+    summary, sent = run()
+    assert "zswap is off" in summary and sent > 3 * MIB
+    assert enabled in rig.run(quote(NETMALLOC, "doctor"))
+    assert rig.guest.read(enabled) == "N\n"
+    rig.run(f"echo Y >{enabled}")
+    rig.afterwards(f"echo N >{enabled}")
+    summary, sent = run()
+    assert 800 < int(re.search(r"zswap took (\d+)", summary)[1]) < 5000 and sent < MIB
+    summary, sent = run("--no-compress")
+    assert "zswap" not in summary and sent > 3 * MIB
+
+
+@pytest.mark.every_kernel
+@pytest.mark.guest(needs="ZSWAP")
+def test_what_zswap_cannot_hold_goes_to_the_store_and_no_other_device(swapping):
     rig = swapping
     rig.run("echo Y >/sys/module/zswap/parameters/enabled")
     rig.afterwards("echo N >/sys/module/zswap/parameters/enabled")
     rig.run("mkswap /dev/vda; swapon -p 100 /dev/vda")
     rig.afterwards("swapoff /dev/vda")
-    _, _, sent, _ = measured(rig, 8, f"{runtimes.COMMANDS['C']} 16")
+    _, _, sent, _ = measured(rig, 8, f"{runtimes.COMMANDS['C']} 32")
     assert sent > 8 and re.search(r"vda\s+\w+\s+\d+\s+0\s", rig.run("cat /proc/swaps"))
     doctor = rig.run(quote(NETMALLOC, "doctor"))
-    assert "other devices come after it" in doctor and "bypass it" in doctor
+    assert "other devices come after it" in doctor and "compress with it" in doctor
 
     rig.run("swapoff /dev/vda; swapon -p 32767 /dev/vda")
     assert "sudo swapoff /dev/vda" in rig.guest.attempt(f"{ALL} -- true").err
