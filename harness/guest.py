@@ -204,6 +204,10 @@ class Guest:
         text = "".join(log.read_text(errors="replace") for log in logs if log.exists())
         return text[-12000:]
 
+    @property
+    def qemu_pid(self) -> int:
+        return self._qemu.pid
+
     @contextlib.contextmanager
     def suspended(self) -> Iterator[None]:
         self._qemu.send_signal(signal.SIGSTOP)

@@ -21,7 +21,7 @@ MADV_PAGEOUT = 21
 # 10 s if there is none. A test that watches requests leave during a stall needs more.
 LONG_TIMEOUT = 900
 LEVELS = "resident stored areas regions allocated_bytes store_pages processes".split()
-LEVELS += ["swap_size", "swap_stored", "topic_pages"]
+LEVELS += ["swap_size", "swap_stored", "topic_pages", "pooled", "pool_size"]
 # Parallel guests boot as Debian does, and the others with these options. The first
 # lets a page that we forget to clear show its old contents. The others save QEMU
 # from translating each program anew, and from following every return thunk.

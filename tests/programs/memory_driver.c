@@ -36,6 +36,49 @@ static uint64_t seed_of(long page)
 	return seed ? (seed << 20) + page : 0;
 }
 
+/* A sparse page is noise and then zeros. On average it shrinks to a quarter. */
+static size_t noise_in(long page)
+{
+	return 256 + page * 7 % 24 * 64;
+}
+
+static bool is_sparse(long page)
+{
+	char *at = memory + page * PAGE;
+
+	return holds(at, noise_in(page), seed_of(page)) &&
+	       holds(at + noise_in(page), PAGE - noise_in(page), 0);
+}
+
+static const char *sparse_pages(const char *verb)
+{
+	static uint64_t state;
+
+	for (long page = first; page < first + pages; page++) {
+		if (!strcmp(verb, "sparse")) {
+			memset(memory + page * PAGE, 0, PAGE);
+			fill(memory + page * PAGE, noise_in(page),
+			     seed_of(page));
+		} else if (!is_sparse(strcmp(verb, "sparse-pick") ?
+					      page :
+					      first + (long)below(&state,
+								  pages))) {
+			return "WRONG";
+		}
+	}
+	return "ok";
+}
+
+/* A child takes over. This process gives up its address space, and waits. */
+static const char *detach(void)
+{
+	pid_t child = fork();
+
+	if (child > 0)
+		execlp("sleep", "sleep", "infinity", NULL);
+	return result(child);
+}
+
 static const char *each_page(const char *verb)
 {
 	for (long page = first; page < first + pages; page++) {
@@ -149,6 +192,7 @@ static char *plain_pages(long count)
 }
 
 /* Allocates that many mebibytes while the store has room, then fills them. */
+/* Takes @first MiB, and writes @pages bytes of noise to each page, or all. */
 static const char *hog(void)
 {
 	const long mebibytes = first;
@@ -157,7 +201,8 @@ static const char *hog(void)
 	for (long i = 0; i < mebibytes; i++)
 		must((blocks[i] = netmalloc(MIB)));
 	for (long i = 0; i < mebibytes; i++)
-		fill(blocks[i], MIB, i + 1);
+		for (long at = 0; at < MIB; at += PAGE)
+			fill(blocks[i] + at, pages ?: PAGE, i + at + 1);
 	return "ok";
 }
 
@@ -283,6 +328,16 @@ static const char *obey(const char *verb)
 		return result(netfree(memory));
 	if (!strcmp(verb, "window"))
 		return result(netmalloc_set_window(first));
+	if (!strcmp(verb, "compress"))
+		return result(netmalloc_set_compression((int)first));
+	if (!strncmp(verb, "sparse", strlen("sparse")))
+		return sparse_pages(verb);
+	if (!strcmp(verb, "detach"))
+		return detach();
+	if (!strcmp(verb, "word")) {
+		snprintf(text, sizeof(text), "%lu", *(uint64_t *)start);
+		return text;
+	}
 	if (!strcmp(verb, "evict"))
 		return result(
 			netmalloc_advise(start, pages * PAGE, NETMALLOC_EVICT));
