@@ -368,13 +368,14 @@ def until_stress_has_paged(rig, one_round, enough=lambda: True):
 
 @pytest.mark.every_kernel
 @pytest.mark.guest(parallel=True)
-def test_stress_with_cuts_and_stalls(rig, request):
+@pytest.mark.parametrize("mode", ["plain", "pooled"])
+def test_stress_with_cuts_and_stalls(rig, request, mode):
     proxy = through_proxy(rig)
     proxy.cut_within = 3_000_000
     proxy.cut()
 
     def one_round(number):
-        process, limit = stress(rig, request, 1 + 10 * number)
+        process, limit = stress(rig, request, 1 + 10 * number, mode)
         deadline = time.monotonic() + time_limit(limit)
         while not process.until(
             lambda: process.status is not None, 1 + proxy.random.random()
@@ -391,7 +392,10 @@ def test_stress_with_cuts_and_stalls(rig, request):
         proxy.cut_within = max(proxy.cut_within // 2, 500_000)
         return process.out
 
-    until_stress_has_paged(rig, one_round, lambda: proxy.cuts)
+    def enough():
+        return proxy.cuts and (mode == "plain" or rig.counter("pool_hits") > 500)
+
+    until_stress_has_paged(rig, one_round, enough)
     proxy.cut_within = None
 
 
@@ -402,7 +406,7 @@ def test_stress_on_other_settings(rig, request, parameters):
     rig.load(**parameters)
 
     def one_round(number):
-        process, limit = stress(rig, request, 2 + 10 * number)
+        process, limit = stress(rig, request, 2 + 10 * number, "pooled")
         return process.check(limit)
 
     until_stress_has_paged(rig, one_round)
@@ -410,14 +414,15 @@ def test_stress_on_other_settings(rig, request, parameters):
 
 @pytest.mark.guest(needs="FAILSLAB")
 @pytest.mark.every_kernel
-@pytest.mark.parametrize("server", ["tcp", "local"])
-def test_allocation_failures(rig, request, server):
-    rig.load(**({"server": "local"} if server == "local" else {}))
+@pytest.mark.parametrize("mode", ["plain", "local", "pooled"])
+def test_allocation_failures(rig, request, mode):
+    rig.load(**({"server": "local"} if mode == "local" else {}))
     rig.inject_failures(percent=3)
-    process, limit = stress(rig, request, 3, "starved")
+    process, limit = stress(rig, request, 3, "starved", mode)
     rig.allow_log("no memory for a snapshot|VM_FAULT_OOM leaked")
     refused = re.search(r"(\d+) calls refused", process.check(limit))
     assert int(refused[1]) > 0
+    assert bool(rig.counter("pool_hits")) == (mode == "pooled")
 
 
 @pytest.mark.guest(needs="FAILSLAB")

@@ -13,7 +13,7 @@ from rig import LONG_TIMEOUT, PROGRAMS
 
 MIB = 1 << 20
 PAGES_IN_A_MIB = 256
-OUTAGES = ["local", "full", "down"]
+OUTAGES = ["local", "full", "down", "full, pooled", "down, pooled"]
 
 
 def resident_driver(rig, pages, prefix="exec"):
@@ -28,7 +28,7 @@ def load_a_store_that_takes_little(rig, kind):
     proxy = rig.new_proxy()
     rig.load(server=proxy.address, timeout=1)
     rig.allow_log("no answer for")
-    if kind == "down":
+    if "down" in kind:
         proxy.refusing = True
         proxy.cut()
     return proxy
@@ -43,8 +43,10 @@ def only_the_culprit_dies(rig, kind, prefix="exec"):
     innocent = rig.memory_driver(prefix).do(f"plain {24 * PAGES_IN_A_MIB}")
     busy = rig.memory_driver(prefix).do("plain 1")
     busy.tell("churn")
-    culprit = rig.memory_driver(prefix).do("window 256")
-    assert culprit.ask("hog 600").startswith("exit -9")
+    pooled = "pooled" in kind
+    culprit = rig.memory_driver(prefix).do("window 256", f"compress {pooled:d}")
+    assert culprit.ask(f"hog 600 {2048 * pooled}").startswith("exit -9")
+    assert bool(rig.counter("compressed")) == pooled
     wait_for(lambda: rig.counter("resident") == 0, "its pages")
     assert rig.number("/proc/vmstat", "oom_kill") == kills + 1
     for survivor in innocent, busy:

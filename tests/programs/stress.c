@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: MIT
 /*
- * stress SEED SECONDS [starved]: threads allocate, grow, write, fork, advise,
- * change mappings and change the window at random, and compare every byte with
- * a twin in ordinary memory. If starved, it asks a debug kernel to fail
- * allocations.
+ * stress SEED SECONDS [starved] [pooled]: threads allocate, grow, write, fork,
+ * advise, change mappings and change the window at random, and compare every
+ * byte with a twin in ordinary memory. If starved, it asks a debug kernel to
+ * fail allocations. If pooled, it mostly has a compressed pool that overflows.
  */
 #include <fcntl.h>
 #include <time.h>
@@ -12,6 +12,7 @@
 
 #define THREADS 4
 #define BLOCKS 10
+#define POOLED_WINDOW 256 /* the smallest that has a pool */
 #define MIN_STEPS 40 /* for each thread, however slow the machine */
 
 struct block {
@@ -27,7 +28,7 @@ struct worker {
 
 static uint64_t base_seed;
 static time_t deadline;
-static bool starved;
+static bool starved, pooled;
 static long operations, forks, bytes_checked, refusals;
 
 static void tally(long *counter, long amount)
@@ -55,8 +56,12 @@ static void check(const struct block *block, size_t start, size_t size)
 static void scribble(struct worker *self, struct block *block, size_t start,
 		     size_t size)
 {
+	/* The denser the noise, the less a page compresses. */
+	static const size_t gaps[] = { 61, 29, 13, 5, 1 };
+	size_t gap = gaps[pooled ? below(&self->state, 5) : 0];
+
 	if (below(&self->state, 6))
-		for (size_t i = start; i < start + size; i += 61)
+		for (size_t i = start; i < start + size; i += gap)
 			block->model[i] = (char)mix(self->state++);
 	else
 		memset(block->model + start, (int)below(&self->state, 3), size);
@@ -68,11 +73,14 @@ static void renew(struct worker *self, struct block *block)
 	check(block, 0, block->size);
 	succeeded(!netfree(block->far));
 	block->size = 1 + below(&self->state, 64UL << below(&self->state, 14));
+	block->size += pooled ? 24 * PAGE : 0;
 	block->cut = false;
 	block->far = netcalloc(1, block->size);
 	if (!succeeded(block->far))
 		block->size = 0;
 	memset(block->model, 0, block->size);
+	if (pooled)
+		scribble(self, block, 0, block->size);
 }
 
 static void resize(struct worker *self, struct block *block)
@@ -157,6 +165,18 @@ static void remap(struct worker *self, struct block *block, size_t start,
 	}
 }
 
+static void change_window(struct worker *self)
+{
+	size_t pages = 2UL << below(&self->state, 9);
+
+	if (pooled && below(&self->state, 6))
+		pages += POOLED_WINDOW;
+	succeeded(!netmalloc_set_window(pages));
+	if (pooled)
+		succeeded(
+			!netmalloc_set_compression(below(&self->state, 8) > 0));
+}
+
 static void step(struct worker *self)
 {
 	static const int advice[] = { NETMALLOC_EVICT,	  NETMALLOC_EVICT,
@@ -181,7 +201,7 @@ static void step(struct worker *self)
 	else if (dice < 95)
 		remap(self, block, start, size);
 	else if (dice < 98)
-		succeeded(!netmalloc_set_window(2UL << below(&self->state, 9)));
+		change_window(self);
 	else
 		branch(self, block);
 	tally(&operations, 1);
@@ -213,10 +233,15 @@ static void *work(void *number)
 int main(int argc, char **argv)
 {
 	if (argc < 3)
-		errx(2, "usage: stress SEED SECONDS [starved]");
+		errx(2, "usage: stress SEED SECONDS [starved] [pooled]");
 	base_seed = strtoul(argv[1], NULL, 0);
 	deadline = time(NULL) + strtol(argv[2], NULL, 0);
-	starved = argc > 3;
+	for (int i = 3; i < argc; i++) {
+		starved |= !strcmp(argv[i], "starved");
+		pooled |= !strcmp(argv[i], "pooled");
+	}
+	must(!pooled || (!netmalloc_set_window(POOLED_WINDOW) &&
+			 !netmalloc_set_compression(1)));
 	/* A failed allocation while reading code would break the guest's 9p. */
 	must(!starved || (!mlockall(MCL_CURRENT) && !munlockall()));
 	for (int i = 0; i < THREADS * BLOCKS; i++)
