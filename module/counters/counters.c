@@ -81,18 +81,13 @@ void nm_count_fault(struct nm_counters *counters, unsigned long address,
 	this_cpu_inc(machine[NM_MACHINE_END + bucket]);
 }
 
-static long peak_of(const struct nm_counters *counters, enum nm_peak which)
-{
-	return atomic_long_read(&counters->peak[which]);
-}
-
 void nm_counters_read(const struct nm_counters *counters,
 		      struct netmalloc_stats *stats)
 {
 #define COPY(name) .name = atomic_long_read(&counters->value[NM_##name]),
 	*stats = (struct netmalloc_stats){ NM_PROCESS_COUNTERS(COPY) };
-	stats->peak_resident = peak_of(counters, NM_peak_resident);
-	stats->peak_pool_size = peak_of(counters, NM_peak_pool_size);
+	stats->peak_resident = nm_peak(counters, NM_peak_resident);
+	stats->peak_pool_size = nm_peak(counters, NM_peak_pool_size);
 }
 
 static long machine_total(unsigned int slot)
@@ -119,8 +114,8 @@ void nm_counters_show(struct seq_file *out, const struct nm_counters *counters)
 	}
 	if (counters)
 		seq_printf(out, "peak_resident %ld\npeak_pool_size %ld\n",
-			   peak_of(counters, NM_peak_resident),
-			   peak_of(counters, NM_peak_pool_size));
+			   nm_peak(counters, NM_peak_resident),
+			   nm_peak(counters, NM_peak_pool_size));
 
 	seq_puts(out, "wait_us");
 	for (i = 0; i < NM_WAIT_BUCKETS; i++) {

@@ -100,6 +100,12 @@ void nm_count_swapped(struct page *page, enum nm_process_counter which);
 void nm_count_peak(struct nm_counters *counters, enum nm_peak which,
 		   long level);
 
+static inline long nm_peak(const struct nm_counters *counters,
+			   enum nm_peak which)
+{
+	return atomic_long_read(&counters->peak[which]);
+}
+
 void nm_counters_read(const struct nm_counters *counters,
 		      struct netmalloc_stats *stats);
 void nm_counters_show(struct seq_file *out, const struct nm_counters *counters);

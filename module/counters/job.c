@@ -163,11 +163,12 @@ static long total(struct nm_job *job, enum nm_process_counter which)
 
 void nm_job_read_totals(struct nm_job *job, struct netmalloc_stats *stats)
 {
-#define TOTAL(name) stats->name = total(job, NM_##name);
-	nm_counters_read(&job->totals, stats);
+#define TOTAL(name) .name = total(job, NM_##name),
 	mutex_lock(&jobs_lock);
-	NM_PROCESS_COUNTERS(TOTAL)
+	*stats = (struct netmalloc_stats){ NM_PROCESS_COUNTERS(TOTAL) };
 	mutex_unlock(&jobs_lock);
+	stats->peak_resident = nm_peak(&job->totals, NM_peak_resident);
+	stats->peak_pool_size = nm_peak(&job->totals, NM_peak_pool_size);
 }
 
 /* Counts for each watched cgroup that the page is charged to, or is below. */

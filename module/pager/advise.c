@@ -233,7 +233,8 @@ static int wait_for_pool(struct nm_pager *pager)
 		found = NULL;
 		nm_lock(pager);
 		list_for_each_entry(io, &pager->io.in_flight, link)
-			if (!found && io->transfer.route == NM_FROM_POOL && io->started_ns <= now)
+			if (!found && io->transfer.route == NM_FROM_POOL &&
+			    io->started_ns <= now)
 				found = nm_io_get(io);
 		nm_unlock(pager);
 		if (found && nm_io_wait(found) == -EINTR)
@@ -250,7 +251,8 @@ static int advise_evict(struct walk *walk)
 	int error = walk_range(walk, evict_step);
 
 	walk->next = start;
-	error = error ?: wait_for_pool(walk->pager) ?: walk_range(walk, wait_step);
+	error = error ?: wait_for_pool(walk->pager);
+	error = error ?: walk_range(walk, wait_step);
 	if (!error && (walk->refused || READ_ONCE(*failed) != failed_before))
 		error = -EIO;
 	return error;

@@ -92,8 +92,7 @@ bool nm_compress_frame(struct nm_pager *pager, struct nm_frame *frame,
 	return true;
 }
 
-/* A frame leaves without entering the pool. A larger one might have taken it.
- */
+/* A frame passes the pool by. A larger pool might have taken it. */
 void nm_note_bypass(struct nm_pager *pager, struct nm_frame *frame)
 {
 	if (nm_pool_pages(pager) && nm_is_stored(frame->slot) &&

@@ -23,8 +23,7 @@
 #define MIN_AUTO_WINDOW (SZ_1M / PAGE_SIZE)
 /* In a smaller budget, a pool's partly filled pages would outweigh its gain. */
 #define MIN_POOL_BUDGET (SZ_1M / PAGE_SIZE)
-/* Until enough reads have been timed, we take one for so many hits in the pool.
- */
+/* Until enough reads have been timed, one costs as much as so many hits. */
 #define ENOUGH_WAITS 128
 #define ASSUMED_MISS 16
 
@@ -48,8 +47,7 @@ unsigned long nm_budget(const struct nm_pager *pager)
 		   READ_ONCE(pager->window.ceiling));
 }
 
-/* May evicted pages enter the pool? With server=local it is the store itself.
- */
+/* May evicted pages enter the pool? With server=local it is the store. */
 bool nm_compresses(const struct nm_pager *pager)
 {
 	enum nm_compress setting = READ_ONCE(pager->compression.setting);
@@ -88,8 +86,7 @@ static unsigned long base_limit(struct nm_pager *pager)
 		    least, (long)NM_MIN_WINDOW);
 }
 
-/* What it costs to get a page from the pool, and to put it back now and then.
- */
+/* What it costs to get a page from the pool, and often to put it back. */
 static u64 hit_ns(const struct nm_pager *pager)
 {
 	return READ_ONCE(pager->compression.load_ns) +

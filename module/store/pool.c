@@ -31,8 +31,7 @@ struct nm_object {
 	struct list_head link;
 	struct nm_pool *pool;
 	struct nm_slot *slot;
-	u32 epoch; /* the store's epoch when a clean object was known to be so
-		    */
+	u32 epoch; /* if it is clean, the store's epoch that has the page */
 	u16 length; /* PAGE_SIZE for a page that is kept as it is */
 	bool dirty;
 	/* The pool's process has no frame for it, so it counts as "pooled". */
@@ -427,8 +426,7 @@ struct nm_slot *nm_pool_evict(struct nm_pool *pool, struct nm_slot *slot,
 	return slot;
 }
 
-/* The object goes if its page was @written, and is otherwise the oldest again.
- */
+/* The object goes if its page was @written, or else is the oldest again. */
 void nm_pool_end_writeback(struct nm_pool *pool, struct nm_slot *slot,
 			   bool written)
 {
@@ -547,8 +545,7 @@ void nm_pools_exit(void)
 	kvfree(workspaces);
 }
 
-/* The backend of server=local holds nothing, and only reports the pools' room.
- */
+/* The backend of server=local holds nothing, and reports the pools' room. */
 
 static int local_init(const char *param)
 {

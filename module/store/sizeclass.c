@@ -67,8 +67,7 @@ void nm_object_copy(void *to, void *from, size_t size)
 		nm_object_write(to, first, seek(from, first), size - first);
 }
 
-/* Returns the class's last object, which has @size bytes like all the others.
- */
+/* Returns the class's last object, which has @size bytes like the others. */
 void *nm_class_last(struct nm_size_class *class, size_t size)
 {
 	size_t start = class->bytes - size;

@@ -145,8 +145,7 @@ extern bool nm_store_is_local;
 /* Where a transfer's pages go. A LOAD is always NM_DIRECT. */
 enum nm_route {
 	NM_DIRECT, /* between the caller's pages and the backend */
-	NM_TO_POOL, /* from the caller's pages into the pool, if they compress
-		     */
+	NM_TO_POOL, /* the caller's pages go there, if they compress */
 	NM_FROM_POOL, /* from the pool to the backend, through empty pages */
 };
 
@@ -168,10 +167,9 @@ struct nm_transfer {
 	/* The caller sets these three before it submits a SAVE. */
 	enum nm_route route;
 	struct nm_pool *pool;
-	unsigned long
-		clean; /* NM_TO_POOL: the pages that the backend has too */
-	unsigned long
-		rejected; /* NM_TO_POOL: those that the pool did not take */
+	/* For NM_TO_POOL: the pages that the backend has too, one in a bit. */
+	unsigned long clean;
+	unsigned long rejected; /* the pages that the pool did not take */
 	struct nm_slot **slots;
 	pgoff_t *indices; /* the caller's own index for each page */
 };

@@ -60,13 +60,13 @@ TEST(it_never_moves_against_the_evidence)
 
 TEST(it_moves_when_the_gain_has_paid_for_it)
 {
-	for (int steps = 1; steps < NM_MOST_SHARE; steps++) {
+	for (unsigned int steps = 1; steps < NM_MOST_SHARE; steps++) {
 		split = (struct nm_split){ .share = NM_MOST_SHARE };
 		evidence = (struct nm_evidence){ .step_cost_ns = 1000,
 						 .pool_steps = NM_STEPS };
 		/* This is a loop that needs so many more steps of window. */
 		evidence.saving_ns[NM_WINDOW][steps - 1] = 100;
-		for (int period = 0; period < 10 * steps; period++)
+		for (unsigned int period = 0; period < 10 * steps; period++)
 			nm_split_step(&split, &evidence);
 		ASSERT_EQ(NM_MOST_SHARE, split.share);
 		nm_split_step(&split, &evidence);

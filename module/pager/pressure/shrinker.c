@@ -110,7 +110,8 @@ static long freeable_pages(struct nm_pager *pager,
 
 	if (nm_oom_pending(pager))
 		return pager->mm == current->mm ? 0 : LAST_RESORT;
-	if (!scan->down && !scan->full && node_isset(scan->control->nid, pager->pool->nodes))
+	if (!scan->down && !scan->full &&
+	    node_isset(scan->control->nid, pager->pool->nodes))
 		pages = max(pages, 0L) + nm_pool_pages(pager);
 	/* Frames can still be compressed while the store is down. */
 	if (pages <= 0 || (scan->down && !nm_compresses(pager)) ||
