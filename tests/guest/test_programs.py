@@ -77,7 +77,10 @@ def test_same_output_in_a_quarter_of_the_heap(rig, text, kibibytes, command):
     assert held * 4 >= 3 * kibibytes
 
 
-def test_redis_takes_writes_during_a_bgsave(rig):
+@pytest.mark.parametrize(
+    "run_options, place", [([], "pooled"), (["--no-compress"], "stored")]
+)
+def test_redis_takes_writes_during_a_bgsave(rig, run_options, place):
     directory = rig.run("mktemp -d").strip()
     options = f"--port 0 --unixsocket {directory}/socket --dir {directory} --save ''"
     options += " --enable-debug-command yes"
@@ -92,10 +95,10 @@ def test_redis_takes_writes_during_a_bgsave(rig):
         wait_for(lambda: cli("ping") == "PONG", "redis", 120)
         return process
 
-    server = start(quote(NETMALLOC, "run", "--local", "1M", "--"))
+    server = start(quote(NETMALLOC, "run", *run_options, "--local", "1M", "--"))
     cli("debug populate 800 key 6000")
     before = cli("debug digest")
-    assert rig.held() * 4096 >= 3 << 20
+    assert rig.counter(place) * 4096 >= 3 << 20
     cli("config set rdb-key-save-delay 5000")
     cli("bgsave")
     rig.run(f"pkill -STOP -P {server.pid}")
