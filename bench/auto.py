@@ -51,14 +51,17 @@ def _watch(lab: Lab, options: list[str], verb: str) -> list[Sample]:
     return samples
 
 
-def _rows(title: str, samples: list[Sample]) -> Iterator[Row]:
+def _rows(title: str, runs: list[list[Sample]]) -> Iterator[Row]:
     for phase, when in enumerate(["", ", after the move"], 1):
         end = phase * PHASE_SECONDS
-        late = [each for each in samples if 0 < end - each.seconds < SETTLED_SECONDS]
-        size = mean(each.local for each in late)
-        yield Row(f"{title}: local / hot set{when}", [size], at_most=1.5)
-        share = _share(late[0], late[-1])
-        yield Row(f"{title}: waiting / its goal{when}", [share], [SHARE], 0.5, 2)
+        settled = [
+            [each for each in samples if 0 < end - each.seconds < SETTLED_SECONDS]
+            for samples in runs
+        ]
+        sizes = [mean(each.local for each in late) for late in settled]
+        yield Row(f"{title}: local / hot set{when}", sizes, at_most=1.5)
+        shares = [_share(late[0], late[-1]) for late in settled]
+        yield Row(f"{title}: waiting / its goal{when}", shares, [SHARE], 0.5, 2)
 
 
 def _plot(runs: dict[str, list[Sample]]) -> None:
@@ -84,12 +87,14 @@ def _plot(runs: dict[str, list[Sample]]) -> None:
 
 
 def moving_hot_set(lab: Lab) -> Iterator[Row]:
-    lab.guest.run(
-        quote(NETMALLOC, "run", "--", MEMORY_DRIVER)
-    )  # its files count elsewhere
-    runs = {"--local auto": _watch(lab, [], "alloc")}
-    with lab.swapping_to_us():
-        runs["--all --local auto"] = _watch(lab, ["--all"], "map")
-    for title, samples in runs.items():
-        yield from _rows(title, samples)
-    _plot(runs)
+    # After this run, the program's files are charged to another cgroup.
+    lab.guest.run(quote(NETMALLOC, "run", "--", MEMORY_DRIVER))
+    pager, swap = [], []
+    for _ in lab.runs:
+        pager.append(_watch(lab, [], "alloc"))
+        with lab.swapping_to_us():
+            swap.append(_watch(lab, ["--all"], "map"))
+    runs = {"--local auto": pager, "--all --local auto": swap}
+    for title, each in runs.items():
+        yield from _rows(title, each)
+    _plot({title: each[-1] for title, each in runs.items()})
