@@ -21,7 +21,7 @@ from .lab import (
     columns,
     parse,
 )
-from .results import Row
+from .results import NBD, Row
 
 MEBIBYTES = 64
 PAGES = MEBIBYTES * 256
@@ -76,7 +76,7 @@ def against_nbd(lab: Lab) -> Iterator[Row]:
             f" {median(far_times[name]):.2f} s, NBD {median(finished[best]):.2f} s"
             f" at page-cluster {best}"
         )
-        yield Row(title, finished[best], far_times[name], target, None, True, note)
+        yield Row(title, finished[best], far_times[name], target, None, NBD, note)
     yield Row("runs of NBD that the OOM killer ended", [kills])
 
 

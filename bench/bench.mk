@@ -1,7 +1,8 @@
 # SPDX-License-Identifier: MIT
 .PHONY: bench-programs
 WORKLOADS := $(patsubst bench/workloads/%.c,build/bench/%,$(wildcard bench/workloads/*.c))
-bench-programs: $(WORKLOADS) build/bench/native-heap.so \
+bench-programs: $(WORKLOADS) \
+	$(addprefix build/bench/,native-heap.so orders-go Orders.class) \
 	$(addprefix build/bench/topics/,ours cyclone iceoryx)
 
 build/bench/no_module.o: bench/native/no_module.c $(HEADERS)
@@ -10,6 +11,12 @@ build/bench/no_module.o: bench/native/no_module.c $(HEADERS)
 
 build/bench/native-heap.so: $(HEAP) build/userlib/sizes.o build/bench/no_module.o
 	$(LINK_HEAP)
+
+build/bench/orders-go: bench/workloads/orders.go
+	GOCACHE='$(CURDIR)/build/go' CGO_ENABLED=0 go build -o $@ $<
+
+build/bench/Orders.class: bench/workloads/Orders.java
+	javac -Xlint:all -Werror -d $(@D) $<
 
 build/bench/topics/blob.c: bench/topics/blob.idl
 	@mkdir -p $(@D)

@@ -8,6 +8,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from statistics import median
 
 from harness import network
 from harness.cluster import free_port
@@ -17,12 +18,16 @@ from harness.qemu import Machine
 from harness.server import Server
 from harness.shell import BUILD, end_with_parent, wait_for
 
+from .results import NBD, ZSWAP, Row
+
 PROGRAMS = BUILD / "bench"
 MEMORY_DRIVER = BUILD / "tests/programs/memory_driver"
 NETMALLOC = BUILD / "netmalloc"
 JEMALLOC = "env LD_PRELOAD=libjemalloc.so.2 PYTHONMALLOC=malloc"
 PAGE_CLUSTERS = (0, 3, 5)
+COMPRESSORS = ("lzo", "lz4", "zstd")
 CGROUP = "/sys/fs/cgroup/bench"
+LONGEST_RUN = 1800.0
 
 Figures = dict[str, float]
 
@@ -61,9 +66,13 @@ def nbdkit(host: str) -> Iterator[int]:
 @dataclass
 class Outcome:
     output: str
-    finished: bool  # or else the OOM killer ended it
+    finished: bool  # or else it ran out of memory or of time
     peak_bytes: int
     seconds: float
+
+
+# Runs a program under a limit, with this vm.page-cluster, for at most so long.
+Work = Callable[[int, float], Outcome]
 
 
 class Lab:
@@ -94,20 +103,27 @@ class Lab:
         command: str,
         limit: int = 0,
         page_cluster: int = 0,
+        timeout: float = LONGEST_RUN,
         meanwhile: Callable[[GuestProcess], None] = lambda process: None,
     ) -> Outcome:
-        """Run below a new cgroup, which swaps if it is given a limit."""
+        """Run below a new cgroup, which swaps if it is given a limit.
+
+        Nothing else would stop zswap from filling the limit, and killing the program.
+        """
         self.guest.run(
             f"mkdir -p {CGROUP}/leaf && echo {limit or 'max'} >{CGROUP}/memory.max"
+            f" && echo {limit * 3 // 4 or 'max'} >{CGROUP}/memory.zswap.max"
             f" && echo {page_cluster} >/proc/sys/vm/page-cluster"
         )
         start = time.monotonic()
         process = self.guest.start(f"echo $$ >{CGROUP}/leaf/cgroup.procs; {command}")
         meanwhile(process)
         process.write("")
-        process.wait(1800)
+        killed = not process.until(lambda: process.status is not None, timeout)
         seconds = time.monotonic() - start
-        killed = "oom_kill 0" not in self.guest.read(f"{CGROUP}/memory.events")
+        if killed and timeout == LONGEST_RUN:
+            raise Failure(f"this did not end: {command}")
+        killed |= "oom_kill 0" not in self.guest.read(f"{CGROUP}/memory.events")
         if not killed:
             process.check()
         peak = int(self.guest.read(f"{CGROUP}/memory.peak"))
@@ -115,6 +131,7 @@ class Lab:
             f"echo 1 >{CGROUP}/cgroup.kill;"
             f" until rmdir {CGROUP}/leaf; do sleep 0.1; done; rmdir {CGROUP}"
         )
+        process.wait()
         wait_for(self._store_is_empty, "an empty store")
         return Outcome(process.out, not killed, peak, seconds)
 
@@ -129,10 +146,14 @@ class Lab:
         self.guest.run("tc qdisc del dev eth0 root")
 
     @contextlib.contextmanager
-    def zswap(self) -> Iterator[None]:
-        self.guest.run("echo Y >/sys/module/zswap/parameters/enabled")
+    def zswap(self, compressor: str = "lzo") -> Iterator[None]:
+        knobs = "/sys/module/zswap/parameters"
+        self.guest.run(
+            f"modprobe {compressor} && echo Y >{knobs}/enabled"
+            f" && echo {compressor} >{knobs}/compressor"
+        )
         yield
-        self.guest.run("echo N >/sys/module/zswap/parameters/enabled")
+        self.guest.run(f"echo N >{knobs}/enabled")
 
     @contextlib.contextmanager
     def swapping_to_us(self) -> Iterator[None]:
@@ -150,3 +171,48 @@ class Lab:
         switch(server)
         yield
         switch(self.server)
+
+
+class Peer:
+    """Swap over NBD, perhaps behind zswap. Its first run finds its best settings."""
+
+    def __init__(self, lab: Lab, zswap: bool) -> None:
+        self._lab = lab
+        self._name = ZSWAP if zswap else NBD
+        self._compressor, self._cluster = COMPRESSORS[0] if zswap else "", 0
+        self._seconds: list[float] = []
+
+    def _time(
+        self, work: Work, compressor: str, cluster: int, timeout: float = LONGEST_RUN
+    ) -> list[float]:
+        with self._lab.zswap(compressor) if compressor else contextlib.nullcontext():
+            outcome = work(cluster, timeout)
+        return [outcome.seconds] if outcome.finished else []
+
+    def _try(self, work: Work, compressor: str, cluster: int) -> bool:
+        """Adopt these settings if they finish sooner than the best so far."""
+        seconds = self._time(work, compressor, cluster, *self._seconds)
+        if not seconds:
+            return False
+        self._compressor, self._cluster, self._seconds = compressor, cluster, seconds
+        return True
+
+    def run(self, work: Work) -> None:
+        if self._seconds:
+            self._seconds += self._time(work, self._compressor, self._cluster)
+            return
+        for compressor in COMPRESSORS if self._compressor else [""]:
+            self._try(work, compressor, 0)
+        for cluster in PAGE_CLUSTERS[1:]:
+            if not self._try(work, self._compressor, cluster):
+                break
+
+    def row(self, title: str, ours: list[float]) -> Row:
+        if not self._seconds:
+            return Row(f"{title}: seconds", ours, note=f"{self._name} never finished")
+        note = (
+            f"netmalloc {median(ours):.1f} s; {self._compressor or 'NBD'}"
+            f" {median(self._seconds):.1f} s in {len(self._seconds)} runs"
+            f" at page-cluster {self._cluster}"
+        )
+        return Row(title, self._seconds, ours, peer=self._name, note=note)

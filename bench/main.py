@@ -9,13 +9,17 @@ from harness.guest import Guest
 from harness.server import Server
 from harness.shell import BUILD, say
 
-from . import access, auto, costs, heaps, messages, programs, results, services, swap
+from . import access, auto, costs, heaps, messages, programs, results
+from . import services, swap
 from .lab import Lab, nbdkit
 from .server import shared_server
 
 SECTIONS = {
     "patterns": access.against_nbd,
-    "programs": programs.real_programs,
+    "programs": programs.half_local,
+    "overflow": programs.fifth_local,
+    "fitting": programs.all_local,
+    "random": programs.random_data,
     "graph": programs.graph,
     "threads": services.threads,
     "memcached": services.memcached,
@@ -26,6 +30,7 @@ SECTIONS = {
     "locks": costs.locks,
     "swap": swap.patterns,
     "runtimes": swap.programs,
+    "runtimes-zswap": swap.against_zswap,
     "roomy": swap.roomy,
     "link": access.against_link,
     "prefetch": access.prefetch,
@@ -67,7 +72,7 @@ def run(arguments: list[str]) -> int:
     }
     results.write_json(rows, about, BUILD / "bench.json")
     say(f"wrote {BUILD / 'bench.json'}")
-    if any(row.against_nbd for row in rows):
+    if any(row.peer for row in rows):
         results.write_plot(rows, f"netmalloc, {machine}", BUILD / "bench.png")
         say(f"wrote {BUILD / 'bench.png'}")
     return 0

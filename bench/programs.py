@@ -1,18 +1,30 @@
 # SPDX-License-Identifier: MIT
 """Real programs: against swap over NBD, with and without zswap, and jemalloc."""
 
-import random
+import contextlib
+import functools
 import re
 from collections.abc import Iterator
 from statistics import geometric_mean, median
 
 from harness.guest import quote
-from harness.shell import Failure, say
+from harness.shell import ROOT, Failure, say
 
-from .lab import JEMALLOC, NETMALLOC, PAGE_CLUSTERS, PROGRAMS, Lab, Outcome
-from .results import Row
+from . import data
+from .lab import JEMALLOC, LONGEST_RUN, NETMALLOC, PROGRAMS, Lab, Outcome, Peer
+from .results import NBD, ZSWAP, Row
 
-SQL = """
+WORKLOADS = ROOT / "bench/workloads"
+ORDERS = [
+    "create table orders(id integer primary key, customer integer,"
+    " email, status, placed, note, first, second, third)",
+    ".import --csv /tmp/orders.csv orders",
+    "create index by_customer on orders(customer)",
+    "with recursive n(i) as (select 1 union all select i + 1 from n where i < 3000)"
+    " select sum(length(third)) from n, orders where customer = i * 7919 % 20000",
+    "select status, count(*) from orders group by status",
+]
+BLOBS = """
 create table t(k integer primary key, v blob);
 with recursive n(i) as (select 1 union all select i + 1 from n where i < 20000)
 insert into t select i, randomblob(1500) from n;
@@ -21,60 +33,40 @@ select sum(length(hex(v))) from n, t where k = i * 7919 % 20000;
 update t set v = randomblob(1500) where k % 3 = 0;
 select count(*) from t where substr(v, 1400) is not null;
 """
-K_MEANS = """
-import numpy
-points = numpy.random.default_rng(1).integers(0, 1 << 30, (64, 2048, 64))
-centres = points[0, :2].copy()
-for _ in range(3):
-    sums, counts = numpy.zeros_like(centres), numpy.zeros(2, int)
-    for block in points:
-        scores = (block >> 16) @ (centres.T >> 16) * 2 - ((centres >> 16) ** 2).sum(1)
-        nearest = scores.argmax(1)
-        for k in range(2):
-            sums[k] += block[nearest == k].sum(0)
-        counts += numpy.bincount(nearest, minlength=2)
-    centres = sums // counts[:, None]
-print(counts, centres.sum())
-"""
+# The clients leave the cgroup, so that their memory counts on neither side.
 REDIS = """
 {far} redis-server --port 0 --unixsocket /tmp/redis --save '' >/dev/null &
+echo 0 >/sys/fs/cgroup/cgroup.procs
 until redis-cli -s /tmp/redis ping >/dev/null 2>&1; do sleep 0.05; done
-redis-cli -s /tmp/redis --pipe <{commands} | tail -1
+redis-cli -s /tmp/redis --pipe </tmp/redis.txt | tail -1
 redis-cli -s /tmp/redis shutdown nosave; wait
 """
+# In each command, {far} goes before the program.
+ORDINARY = {
+    "Python": "{far} " + quote("python3", WORKLOADS / "records.py", "/tmp/orders.json"),
+    "SQLite": "{far} " + quote("sqlite3", ":memory:", *ORDERS),
+    "sort": "{far} sort /tmp/log.txt | cksum",
+    "Redis": REDIS,
+    "NumPy": "{far} " + quote("python3", WORKLOADS / "measurements.py"),
+}
+RANDOM = {
+    "sort of random lines": "{far} sort /tmp/lines.bin | cksum",
+    "SQLite with random blobs": "{far} " + quote("sqlite3", ":memory:", BLOBS),
+    "xz of noise": "{far} xz -T1 --lzma2=preset=1,dict=4M -c /tmp/noise.bin | cksum",
+}
 
 
-def _commands(lab: Lab) -> dict[str, str]:
-    """Make the inputs. In each command, {far} goes before the program."""
-    generator = random.Random(1)
-    share = lab.guest.share
-    lines = (
-        generator.randbytes(400).replace(b"\n", b" ") + b"\n" for _ in range(40000)
-    )
-    (share / "lines").write_bytes(b"".join(lines))
-    (share / "noise").write_bytes(generator.randbytes(1 << 17) * 96)
-    with (share / "commands").open("wb") as file:
-        for key in range(8000):
-            value = generator.randbytes(3000)
-            file.write(
-                b"*3\r\n$3\r\nSET\r\n$5\r\n%05d\r\n$3000\r\n%s\r\n" % (key, value)
-            )
-        for _ in range(8000):
-            file.write(b"GETRANGE %05d 2000 2010\r\n" % generator.randrange(8000))
-    lab.guest.run(f"cp {quote(share)}/* /tmp")
-    return {
-        "sort": "{far} sort /tmp/lines | cksum",
-        "xz": "{far} xz -T1 --lzma2=preset=1,dict=4M -c /tmp/noise | cksum",
-        "sqlite3": "{far} " + quote("sqlite3", ":memory:", SQL),
-        "NumPy k-means": "{far} " + quote("python3", "-c", K_MEANS),
-        "redis": REDIS.replace("{commands}", "/tmp/commands"),
-    }
+@functools.cache
+def copy_inputs(lab: Lab) -> None:
+    data.write(lab.guest.share)
+    lab.guest.run(f"cp {quote(lab.guest.share)}/*.* /tmp")
 
 
-class _Program:
+class Program:
     def __init__(self, lab: Lab, name: str, command: str) -> None:
-        self._lab, self._name, self._command = lab, name, command
-        self.last = Outcome("", True, 0, 0)
+        say(name)
+        copy_inputs(lab)
+        self.lab, self.name, self._command = lab, name, command
         # This run also brings the program's files into the page cache.
         stats = quote(NETMALLOC, "run", "--stats", "--local", "1T", "--")
         process = lab.guest.attempt(command.replace("{far}", stats))
@@ -83,63 +75,87 @@ class _Program:
             float(re.findall(r"at most ([\d.]+)M", process.err)[0]) * 2**20
         )
 
-    def time(self, prefix: str, limit: int = 0, cluster: int = 0) -> list[float]:
-        """Return the run's time, or nothing if the OOM killer ended it."""
-        self.last = self._lab.confined(
-            self._command.replace("{far}", prefix), limit, cluster
-        )
-        if self.last.finished and self.last.output != self._expected:
-            raise Failure(f"{self._name}: the results differ")
-        return [self.last.seconds] if self.last.finished else []
+    def run(
+        self,
+        prefix: str = "",
+        limit: int = 0,
+        cluster: int = 0,
+        timeout: float = LONGEST_RUN,
+    ) -> Outcome:
+        command = self._command.replace("{far}", prefix)
+        outcome = self.lab.confined(command, limit, cluster, timeout)
+        if outcome.finished and outcome.output != self._expected:
+            raise Failure(f"{self.name}: the results differ")
+        return outcome
 
-    def time_far(self, window: int) -> list[float]:
-        return self.time(quote(NETMALLOC, "run", "--local", window, "--"))
+    def run_far(self, share: float, *options: str) -> Outcome:
+        local = int(self.heap * share)
+        return self.run(quote(NETMALLOC, "run", *options, "--local", local, "--"))
 
 
-def _compare(lab: Lab, name: str, program: _Program, goal: float) -> Iterator[Row]:
-    ours, fitting, plain, zswapped = [], [], [], []
-    swapped: dict[int, list[float]] = {cluster: [] for cluster in PAGE_CLUSTERS}
+def _compare(program: Program, share: float, where: str, *names: str) -> list[Row]:
+    """Return a row for each of the named peers."""
+    lab, ours = program.lab, []
+    peers = {name: Peer(lab, zswap=name == ZSWAP) for name in names}
     for _ in lab.runs:
-        plain += program.time(JEMALLOC)
-        fitting += program.time_far(2 * program.heap)
-        ours += program.time_far(program.heap // 2)
-        limit = program.last.peak_bytes
-        for cluster, times in swapped.items():
-            times += program.time("", limit, cluster)
-        # The first run that the peer survives shows which setting is its best.
-        if finished := [cluster for cluster in swapped if swapped[cluster]]:
-            best = min(finished, key=lambda cluster: swapped[cluster])
-            swapped = {best: swapped[best]}
-            with lab.zswap():
-                zswapped += program.time("", limit, best)
-    yield Row(f"{name}, all local / on jemalloc: time", fitting, plain, at_most=1.1)
-    if not finished:
-        yield Row(f"{name}: seconds", ours, note="NBD never finished")
-        return
-    note = (
-        f"heap {program.heap >> 20} MiB; RAM {median(plain):.1f} s, netmalloc"
-        f" {median(ours):.1f} s, NBD {median(swapped[best]):.1f} s"
-        f" at page-cluster {best}"
-    )
-    yield Row(f"{name}, 50% local", swapped[best], ours, goal, None, True, note)
-    title = f"{name}, 50% local, against zswap and NBD"
-    if zswapped:
-        yield Row(title, zswapped, ours, note=f"they took {median(zswapped):.1f} s")
-    else:
-        yield Row(f"{title}: seconds", ours, note="they never finished")
+        outcome = program.run_far(share)
+        ours.append(outcome.seconds)
+        for peer in peers.values():
+            peer.run(functools.partial(program.run, "", outcome.peak_bytes))
+    title = f"{program.name}, {share:.0%} local{where}"
+    return [peer.row(title, ours) for peer in peers.values()]
+
+
+def _table(
+    programs: list[Program], share: float, delay: str, *peers: str
+) -> Iterator[Row]:
+    lab, rows = programs[0].lab, []
+    where = f", {delay} added" if delay else ""
+    with lab.delayed(delay) if delay else contextlib.nullcontext():
+        for program in programs:
+            for row in _compare(program, share, where, *peers):
+                row.at_least = 1.1 if share == 0.5 and row.peer else None
+                rows.append(row)
+                yield row
+    for peer in peers:
+        speedups = [row.value for row in rows if row.peer == peer]
+        title = f"geometric mean of {len(speedups)}, {share:.0%} local{where}"
+        if speedups:
+            yield Row(title, [geometric_mean(speedups)], at_least=1.5, peer=peer)
+
+
+def _ordinary(lab: Lab) -> list[Program]:
+    return [Program(lab, name, command) for name, command in ORDINARY.items()]
+
+
+def half_local(lab: Lab) -> Iterator[Row]:
+    programs = _ordinary(lab)
+    yield from _table(programs, 0.5, "", ZSWAP, NBD)
+    yield from _table(programs, 0.5, "1ms", ZSWAP)
+
+
+def fifth_local(lab: Lab) -> Iterator[Row]:
+    programs = _ordinary(lab)
+    for delay in "", "1ms":
+        yield from _table(programs, 0.2, delay, ZSWAP)
+
+
+def all_local(lab: Lab) -> Iterator[Row]:
+    for program in _ordinary(lab):
+        pairs = [(program.run_far(2), program.run(JEMALLOC)) for _ in lab.runs]
+        ours, plain = ([each.seconds for each in side] for side in zip(*pairs))
+        note = f"heap {program.heap >> 20} MiB; jemalloc {median(plain):.1f} s"
+        title = f"{program.name}, all local / on jemalloc: time"
+        yield Row(title, ours, plain, at_most=1.1, note=note)
+
+
+def random_data(lab: Lab) -> Iterator[Row]:
+    for name, command in RANDOM.items():
+        yield from _compare(Program(lab, name, command), 0.5, "", ZSWAP, NBD)
 
 
 def graph(lab: Lab) -> Iterator[Row]:
-    program = _Program(lab, "PageRank", "{far} " + quote(PROGRAMS / "pagerank"))
-    return _compare(lab, "PageRank", program, 1.8)
-
-
-def real_programs(lab: Lab) -> Iterator[Row]:
-    speedups = []
-    for name, command in _commands(lab).items():
-        say(name)
-        for row in _compare(lab, name, _Program(lab, name, command), 1):
-            speedups += [row.value] if row.against_nbd else []
-            yield row
-    title = f"geometric mean of {len(speedups)} programs"
-    yield Row(title, [geometric_mean(speedups)], at_least=1.5, against_nbd=True)
+    program = Program(lab, "PageRank", "{far} " + quote(PROGRAMS / "pagerank"))
+    zswap, nbd = _compare(program, 0.5, "", ZSWAP, NBD)
+    nbd.at_least = 1.8
+    yield from (zswap, nbd)

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+NBD, ZSWAP = "swap over NBD", "zswap in front of NBD"
+
 
 @dataclass
 class Row:
@@ -17,7 +19,7 @@ class Row:
     below: list[float] = field(default_factory=lambda: [1.0])
     at_least: float | None = None
     at_most: float | None = None
-    against_nbd: bool = False
+    peer: str = ""  # NBD or ZSWAP, if the row is a multiple of that peer's speed
     note: str = ""
 
     @property
@@ -44,7 +46,8 @@ class Row:
     def line(self) -> str:
         spread = "({:.4g} to {:.4g})".format(*self.spread)
         figures = f"{self.value:8.4g} {spread:22} {self.verdict:15}"
-        return f"{self.name:52} {figures} {self.note}"
+        name = f"{self.name}, against zswap" if self.peer == ZSWAP else self.name
+        return f"{name:60} {figures} {self.note}"
 
 
 def write_json(rows: list[Row], about: dict[str, Any], path: Path) -> None:
@@ -55,13 +58,20 @@ def write_json(rows: list[Row], about: dict[str, Any], path: Path) -> None:
 def write_plot(rows: list[Row], title: str, path: Path) -> None:
     from matplotlib.figure import Figure
 
-    rows = [row for row in reversed(rows) if row.against_nbd]
-    figure = Figure(figsize=(9, 1.5 + 0.35 * len(rows)), layout="constrained")
+    names = [*dict.fromkeys(row.name for row in rows if row.peer)]
+    figure = Figure(figsize=(9, 1.5 + 0.3 * len(names)), layout="constrained")
     axes = figure.subplots()
-    names = [row.name for row in rows]
-    errors = [[abs(row.value - row.spread[end]) for row in rows] for end in (0, 1)]
-    axes.barh(names, [row.value for row in rows], xerr=errors, label="median and range")
+    for peer, shift in (NBD, -0.15), (ZSWAP, 0.15):
+        shown = [row for row in rows if row.peer == peer]
+        errors = [[abs(row.value - row.spread[end]) for row in shown] for end in (0, 1)]
+        places = [names.index(row.name) + shift for row in shown]
+        values = [row.value for row in shown]
+        axes.errorbar(values, places, xerr=errors, fmt="o", label=f"against {peer}")
     axes.axvline(1, color="black", linewidth=1)
-    axes.set(title=title, xlabel="times the speed of swap over NBD")
-    axes.legend(loc="lower right")
+    axes.set_yticks(range(len(names)), names)
+    axes.invert_yaxis()
+    axes.set_xscale("log", base=2)
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.set(title=title, xlabel="times the peer's speed (median and range)")
+    axes.legend(loc="upper right")
     figure.savefig(path, dpi=90)

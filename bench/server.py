@@ -20,23 +20,23 @@ SECONDS = 1
 RATE = "pages_a_second"
 USUAL_MEBIBYTES = 64
 
-Peer = tuple[str, int]
+Endpoint = tuple[str, int]
 
 
 def _clients(
-    peer: Peer, clients: int, op: str, pages: int, seconds: float = SECONDS
+    peer: Endpoint, clients: int, op: str, pages: int, seconds: float = SECONDS
 ) -> list[str]:
     words = PROGRAMS / "clients", peer[0], HOST, peer[1], clients, op, pages, seconds
     return [str(word) for word in words]
 
 
-def _beside_bulk_writes(peer: Peer) -> Figures:
+def _beside_bulk_writes(peer: Endpoint) -> Figures:
     bulk = _clients(peer, 1, "write", 64, SECONDS + 0.3)
     with subprocess.Popen(bulk, stdout=subprocess.DEVNULL):
         return parse(run(*_clients(peer, 1, "read", 1)))
 
 
-def _against_nbdkit(lab: Lab, peers: list[Peer]) -> Iterator[Row]:
+def _against_nbdkit(lab: Lab, peers: list[Endpoint]) -> Iterator[Row]:
     cells = []
     for pages, op in itertools.product((1, 64), ("read", "write")):
         rates = []

@@ -21,7 +21,7 @@ from .lab import (
     columns,
     parse,
 )
-from .results import Row
+from .results import NBD, Row
 
 PORT = 11211
 MEMCACHED = f"memcached -u root -m 128 -t 4 -l {network.GUEST} -p {PORT}"
@@ -53,7 +53,7 @@ def threads(lab: Lab) -> Iterator[Row]:
         yield Row(f"{title}: seconds", times, note="NBD never finished")
         return
     note = f"netmalloc {median(times):.2f} s, NBD {median(nbd['all_of_32']):.2f} s"
-    yield Row(title, nbd["all_of_32"], times, 2.5, None, True, note)
+    yield Row(title, nbd["all_of_32"], times, 2.5, None, NBD, note)
 
 
 def _load(what: object) -> Figures:
@@ -66,7 +66,7 @@ class _Cache:
     def __init__(self, lab: Lab, prefix: str, limit: int, rate: float = 0) -> None:
         self.rate = rate
         command = f"{prefix} {MEMCACHED} & read end; kill $!; wait"
-        self.peak = lab.confined(command, limit, 0, self._serve).peak_bytes
+        self.peak = lab.confined(command, limit, meanwhile=self._serve).peak_bytes
 
     def _serve(self, process: GuestProcess) -> None:
         _load("fill")
@@ -99,7 +99,7 @@ def memcached(lab: Lab) -> Iterator[Row]:
         "memcached, 50% local: NBD's p99 / ours", tails[0], tails[1], 2, note=note
     )
     rates = [[cache.fastest for cache in side] for side in (ours, theirs)]
-    yield Row("memcached, 50% local", rates[0], rates[1], against_nbd=True)
+    yield Row("memcached, 50% local", rates[0], rates[1], peer=NBD)
 
 
 @contextlib.contextmanager

@@ -7,16 +7,23 @@ from statistics import geometric_mean, median
 
 from harness import runtimes
 from harness.guest import quote
-from harness.shell import Failure, say
+from harness.shell import ROOT, Failure, say
 
 from .access import TARGETS, WINDOW
 from .access import patterns as pattern_command
-from .lab import NETMALLOC, PAGE_CLUSTERS, Figures, Lab, Outcome, columns, parse
-from .results import Row
+from .lab import NETMALLOC, PAGE_CLUSTERS, PROGRAMS, Figures, Lab, Outcome, Peer
+from .lab import columns, parse
+from .programs import copy_inputs
+from .results import NBD, ZSWAP, Row
 
 TABLE_MEBIBYTES = 64
 ROOMY = 1 << 30
 DEFAULT_PAGE_CLUSTER = 3
+ORDERS = {
+    "Java": quote("java", "-cp", PROGRAMS, "Orders"),
+    "Go": quote(PROGRAMS / "orders-go"),
+    "Node.js": quote("node", ROOT / "bench/workloads/orders.js"),
+}
 
 
 def _ours(lab: Lab, command: str, limit: int) -> Outcome:
@@ -36,13 +43,13 @@ def _row(
         f"--all {median(ours):.2f} s, NBD {median(finished[best]):.2f} s"
         f" at page-cluster {best}"
     )
-    return Row(f"--all, {title}", finished[best], ours, target, None, True, note)
+    return Row(f"--all, {title}", finished[best], ours, target, None, NBD, note)
 
 
 def _mean(what: str, rows: list[Row], target: float) -> Row:
-    speedups = [row.value for row in rows if row.against_nbd]
+    speedups = [row.value for row in rows if row.peer]
     title = f"--all, geometric mean of {len(speedups)} {what}"
-    return Row(title, [geometric_mean(speedups)], at_least=target, against_nbd=True)
+    return Row(title, [geometric_mean(speedups)], at_least=target, peer=NBD)
 
 
 def patterns(lab: Lab) -> Iterator[Row]:
@@ -99,6 +106,38 @@ def programs(lab: Lab) -> Iterator[Row]:
         rows.append(_row(f"{name}, 50% local", ours, peers, None))
         yield rows[-1]
     yield _mean("programs", rows, 1.4)
+
+
+def _against_zswap(lab: Lab, name: str, command: str) -> Row:
+    expected = lab.guest.run(command, 1800)
+    limit = lab.confined(command).peak_bytes // 2
+
+    def checked(outcome: Outcome) -> Outcome:
+        if outcome.finished and outcome.output != expected:
+            raise Failure(f"{name}: the results differ")
+        return outcome
+
+    ours, peer = [], Peer(lab, zswap=True)
+    for _ in lab.runs:
+        with lab.zswap():
+            outcome = checked(_ours(lab, command, limit))
+        if not outcome.finished:
+            raise Failure(f"{name} was killed under --all")
+        ours.append(outcome.seconds)
+        peer.run(lambda *how: checked(lab.confined(command, limit, *how)))
+    return peer.row(f"--all, {name}, 50% local, 1ms added", ours)
+
+
+def against_zswap(lab: Lab) -> Iterator[Row]:
+    copy_inputs(lab)
+    speedups = []
+    with lab.delayed("1ms"):
+        for name, command in ORDERS.items():
+            row = _against_zswap(lab, name, f"{command} /tmp/orders.csv")
+            speedups += [row.value] if row.peer else []
+            yield row
+    title = f"--all, geometric mean of {len(speedups)}, 1ms added"
+    yield Row(title, [geometric_mean(speedups)], at_least=1, peer=ZSWAP)
 
 
 def roomy(lab: Lab) -> Iterator[Row]:
