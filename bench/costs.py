@@ -7,8 +7,9 @@ from collections.abc import Iterator
 from harness import build, kernels
 from harness.guest import quote
 
-from .access import patterns
-from .lab import Lab, columns, parse
+from .access import TARGETS, patterns
+from .lab import Figures, Lab, columns, parse
+from .programs import RANDOM, Program
 from .results import Row
 
 MEBIBYTES, WINDOW = 32, 2048
@@ -50,6 +51,48 @@ def instructions(lab: Lab) -> Iterator[Row]:
             runs = (_around(counted, pattern, "/proc/timer_list") for _ in lab.runs)
             each = [(_busy(end) - _busy(start)) / pages for start, end, pages in runs]
             yield Row(f"thousands of instructions for {title}", each, [1000])
+
+
+def _work_so_far(lab: Lab) -> tuple[int, int]:
+    """Return the instructions that were run, and the pages that were sent."""
+    return _busy(lab.guest.read("/proc/timer_list")), lab.guest.counters()["pages_out"]
+
+
+def _work_on_noise(lab: Lab, program: Program, compress: bool) -> Figures:
+    lab.guest.run(f"echo {compress:d} >/sys/module/netmalloc/parameters/compress")
+    steps = [step for name in TARGETS for step in (name, "await_line")]
+    readings = [_work_so_far(lab)]
+    command = patterns(WINDOW, "await_line", *steps, mebibytes=MEBIBYTES)
+    process = lab.guest.start(quote(*command))
+    for pauses in range(1, len(TARGETS) + 2):
+        process.until(lambda: process.out.count("awaiting") == pauses, 1800)
+        readings.append(_work_so_far(lab))
+        process.write("\n")
+    process.check()
+    program.run_far(0.5, *["--no-compress"] * (not compress))
+    readings.append(_work_so_far(lab))
+    titles = "fill in order", *(title for title, _ in TARGETS.values()), program.name
+    return {
+        f"{title}: {what}": end - start
+        for title, before, after in zip(titles, readings, readings[1:])
+        for what, start, end in zip(("instructions", "pages sent"), before, after)
+    }
+
+
+def incompressible(lab: Lab) -> Iterator[Row]:
+    """What the pool costs on data that it cannot help with."""
+    with lab.second(lab.guest.kernel, counting=True) as counted:
+        counted.guest.run("echo 0 >/sys/devices/system/cpu/cpu1/online")
+        program = Program(counted, *next(iter(RANDOM.items())))
+        pairs = [
+            [_work_on_noise(counted, program, compress) for compress in (True, False)]
+            for _ in lab.runs
+        ]
+    on, off = (columns(side) for side in zip(*pairs))
+    for name in on:
+        # Patterns that only read send next to nothing either way.
+        if min(off[name]) > WINDOW / 8:
+            yield Row(f"pool / none, {name}", on[name], off[name], at_most=1.05)
 
 
 def _totals(lock_stat: str, lock: str) -> tuple[float, float]:

@@ -9,7 +9,7 @@ from harness.guest import Guest
 from harness.server import Server
 from harness.shell import BUILD, say
 
-from . import access, auto, costs, heaps, messages, programs, results
+from . import access, auto, compressors, costs, heaps, messages, programs, results
 from . import services, swap
 from .lab import Lab, nbdkit
 from .server import shared_server
@@ -27,6 +27,8 @@ SECTIONS = {
     "swap-neighbours": services.swap_neighbours,
     "auto": auto.moving_hot_set,
     "instructions": costs.instructions,
+    "incompressible": costs.incompressible,
+    "compressors": compressors.on_each_kernel,
     "locks": costs.locks,
     "swap": swap.patterns,
     "runtimes": swap.programs,
