@@ -20,7 +20,8 @@ TABLE_MEBIBYTES = 64
 ROOMY = 1 << 30
 DEFAULT_PAGE_CLUSTER = 3
 ORDERS = {
-    "Java": quote("java", "-cp", PROGRAMS, "Orders"),
+    # QEMU can run stale code if another CPU patches it meanwhile: see harness/int3/.
+    "Java": quote("java", "-Xbatch", "-cp", PROGRAMS, "Orders"),
     "Go": quote(PROGRAMS / "orders-go"),
     "Node.js": quote("node", ROOT / "bench/workloads/orders.js"),
 }
