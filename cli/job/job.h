@@ -20,7 +20,7 @@
 #define MIN_BUDGET (4UL << 20)
 
 /* zswap may take this much of a job's budget, and sends the rest on to us. */
-#define ZSWAP_SHARE(budget) ((budget) / 2)
+#define ZSWAP_SHARE(budget) ((budget) / 4 * 3)
 
 #define NOT_DELEGATED "the memory controller is not delegated to this user"
 
