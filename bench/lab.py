@@ -16,7 +16,7 @@ from harness.guest import Guest, GuestProcess, quote
 from harness.kernels import Kernel
 from harness.qemu import Machine
 from harness.server import Server
-from harness.shell import BUILD, end_with_parent, wait_for
+from harness.shell import BUILD, Failure, end_with_parent, wait_for
 
 from .results import NBD, ZSWAP, Row
 

@@ -73,5 +73,5 @@ def write_plot(rows: list[Row], title: str, path: Path) -> None:
     axes.set_xscale("log", base=2)
     axes.xaxis.set_major_formatter("{x:g}")
     axes.set(title=title, xlabel="times the peer's speed (median and range)")
-    axes.legend(loc="upper right")
+    axes.legend(loc="lower left")
     figure.savefig(path, dpi=90)
