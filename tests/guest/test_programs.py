@@ -77,10 +77,8 @@ def test_same_output_in_a_quarter_of_the_heap(rig, text, kibibytes, command):
     assert held * 4 >= 3 * kibibytes
 
 
-@pytest.mark.parametrize(
-    "run_options, place", [([], "pooled"), (["--no-compress"], "stored")]
-)
-def test_redis_takes_writes_during_a_bgsave(rig, run_options, place):
+@pytest.mark.parametrize("pooled", [True, False], ids=["pooled", "plain"])
+def test_redis_takes_writes_during_a_bgsave(rig, pooled):
     directory = rig.run("mktemp -d").strip()
     options = f"--port 0 --unixsocket {directory}/socket --dir {directory} --save ''"
     options += " --enable-debug-command yes"
@@ -95,10 +93,11 @@ def test_redis_takes_writes_during_a_bgsave(rig, run_options, place):
         wait_for(lambda: cli("ping") == "PONG", "redis", 120)
         return process
 
+    run_options = [] if pooled else ["--no-compress"]
     server = start(quote(NETMALLOC, "run", *run_options, "--local", "1M", "--"))
     cli("debug populate 800 key 6000")
     before = cli("debug digest")
-    assert rig.counter(place) * 4096 >= 3 << 20
+    assert (rig.counter("pooled") if pooled else rig.held()) * 4096 >= 3 << 20
     cli("config set rdb-key-save-delay 5000")
     cli("bgsave")
     rig.run(f"pkill -STOP -P {server.pid}")
