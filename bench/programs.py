@@ -5,14 +5,14 @@ import contextlib
 import functools
 import re
 from collections.abc import Iterator
-from statistics import geometric_mean, median
+from statistics import median
 
 from harness.guest import quote
 from harness.shell import ROOT, Failure, say
 
 from . import data
 from .lab import JEMALLOC, LONGEST_RUN, NETMALLOC, PROGRAMS, Lab, Outcome, Peer
-from .results import NBD, ZSWAP, Row
+from .results import NBD, ZSWAP, Row, mean_row
 
 WORKLOADS = ROOT / "bench/workloads"
 ORDERS = [
@@ -118,10 +118,9 @@ def _table(
                 rows.append(row)
                 yield row
     for peer in peers:
-        speedups = [row.value for row in rows if row.peer == peer]
-        title = f"geometric mean of {len(speedups)}, {share:.0%} local{where}"
-        if speedups:
-            yield Row(title, [geometric_mean(speedups)], at_least=1.5, peer=peer)
+        if any(row.peer == peer for row in rows):
+            title = f"geometric mean of {{}}, {share:.0%} local{where}"
+            yield mean_row(title, rows, peer, 1.5)
 
 
 def _ordinary(lab: Lab) -> list[Program]:

@@ -50,6 +50,13 @@ class Row:
         return f"{name:60} {figures} {self.note}"
 
 
+def mean_row(title: str, rows: list[Row], peer: str, target: float) -> Row:
+    """Return the geometric mean against one peer. {} in the title is the count."""
+    speedups = [row.value for row in rows if row.peer == peer]
+    mean = statistics.geometric_mean(speedups)
+    return Row(title.format(len(speedups)), [mean], at_least=target, peer=peer)
+
+
 def write_json(rows: list[Row], about: dict[str, Any], path: Path) -> None:
     listed = [{**vars(row), "value": row.value, "verdict": row.verdict} for row in rows]
     path.write_text(json.dumps({**about, "rows": listed}, indent=1) + "\n")

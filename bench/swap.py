@@ -3,7 +3,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from statistics import geometric_mean, median
+from statistics import median
 
 from harness import runtimes
 from harness.guest import quote
@@ -14,7 +14,7 @@ from .access import patterns as pattern_command
 from .lab import NETMALLOC, PAGE_CLUSTERS, PROGRAMS, Figures, Lab, Outcome, Peer
 from .lab import columns, parse
 from .programs import copy_inputs
-from .results import NBD, ZSWAP, Row
+from .results import NBD, ZSWAP, Row, mean_row
 
 TABLE_MEBIBYTES = 64
 ROOMY = 1 << 30
@@ -47,12 +47,6 @@ def _row(
     return Row(f"--all, {title}", finished[best], ours, target, None, NBD, note)
 
 
-def _mean(what: str, rows: list[Row], target: float) -> Row:
-    speedups = [row.value for row in rows if row.peer]
-    title = f"--all, geometric mean of {len(speedups)} {what}"
-    return Row(title, [geometric_mean(speedups)], at_least=target, peer=NBD)
-
-
 def patterns(lab: Lab) -> Iterator[Row]:
     command, limit = quote(*pattern_command(0, *TARGETS)), WINDOW * 4096
     runs: list[Figures] = []
@@ -76,7 +70,7 @@ def patterns(lab: Lab) -> Iterator[Row]:
         times = {cluster: table[name] for cluster, table in peers.items()}
         rows.append(_row(title, ours[name], times, 1.2))
     yield from rows
-    yield _mean("patterns", rows, 1.8)
+    yield mean_row("--all, geometric mean of {} patterns", rows, NBD, 1.8)
     yield Row("--all, runs of NBD that the OOM killer ended", [kills])
 
 
@@ -106,7 +100,7 @@ def programs(lab: Lab) -> Iterator[Row]:
                 times += _seconds(lab.confined(command, limit, cluster))
         rows.append(_row(f"{name}, 50% local", ours, peers, None))
         yield rows[-1]
-    yield _mean("programs", rows, 1.4)
+    yield mean_row("--all, geometric mean of {} programs", rows, NBD, 1.4)
 
 
 def _against_zswap(lab: Lab, name: str, command: str) -> Row:
@@ -131,14 +125,12 @@ def _against_zswap(lab: Lab, name: str, command: str) -> Row:
 
 def against_zswap(lab: Lab) -> Iterator[Row]:
     copy_inputs(lab)
-    speedups = []
+    rows = []
     with lab.delayed("1ms"):
         for name, command in ORDERS.items():
-            row = _against_zswap(lab, name, f"{command} /tmp/orders.csv")
-            speedups += [row.value] if row.peer else []
-            yield row
-    title = f"--all, geometric mean of {len(speedups)}, 1ms added"
-    yield Row(title, [geometric_mean(speedups)], at_least=1, peer=ZSWAP)
+            rows.append(_against_zswap(lab, name, f"{command} /tmp/orders.csv"))
+            yield rows[-1]
+    yield mean_row("--all, geometric mean of {}, 1ms added", rows, ZSWAP, 1)
 
 
 def roomy(lab: Lab) -> Iterator[Row]:
