@@ -4,9 +4,11 @@
  * the caller as it was read, so that the rules and their messages exist once.
  */
 #include <errno.h>
+#include <fcntl.h>
 #include <stddef.h>
 #include <sys/socket.h>
 #include <time.h>
+#include <unistd.h>
 
 #include "table.h"
 
@@ -14,6 +16,7 @@ _Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "as the wire is");
 
 #define PUT 1
 #define GET 2
+#define WORTH_ALIGNING 16 /* pages */
 #define HEADER offsetof(struct request, addresses)
 
 struct reply {
@@ -98,6 +101,35 @@ static enum outcome move(int socket, bool out, struct iovec *parts,
 	return OK;
 }
 
+/*
+ * A header that is sent as usual shifts the pages by 24 bytes in the socket's
+ * buffers, and AMD's Zen 3 copies several times more slowly at that offset. A
+ * header that is spliced from a pipe has a buffer of its own. Returns how many
+ * of its bytes were sent.
+ */
+static size_t splice_header(int socket, const struct reply *reply)
+{
+	ssize_t size = 0;
+	int ends[2];
+
+	if (pipe2(ends, O_CLOEXEC | O_NONBLOCK))
+		return 0;
+	if (write(ends[1], reply, sizeof(*reply)) > 0)
+		size = splice(ends[0], NULL, socket, NULL, sizeof(*reply),
+			      SPLICE_F_MORE);
+	close(ends[0]);
+	close(ends[1]);
+	return size > 0 ? size : 0;
+}
+
+/* A client that reads by itself waits for wake-ups, and gains nothing. */
+static bool shares_the_server(const struct client_table *client)
+{
+	static const struct client_table *_Atomic latest;
+
+	return atomic_exchange(&latest, client) != client;
+}
+
 static enum outcome answer(struct client_table *client,
 			   const struct connection *connection,
 			   enum outcome status, const uint32_t *slots,
@@ -106,8 +138,12 @@ static enum outcome answer(struct client_table *client,
 	struct reply reply = { connection->unread.op, status, count,
 			       connection->unread.tag, nm_client_free(client) };
 	struct iovec parts[1 + MAX_PAGES];
+	size_t sent = 0;
 
-	parts[0] = (struct iovec){ &reply, sizeof(reply) };
+	if (count >= WORTH_ALIGNING && shares_the_server(client))
+		sent = splice_header(connection->socket, &reply);
+	parts[0] = (struct iovec){ (char *)&reply + sent,
+				   sizeof(reply) - sent };
 	return move(connection->socket, true, parts,
 		    1 + describe(client->table, slots, count, parts + 1));
 }
