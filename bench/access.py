@@ -2,6 +2,8 @@
 """Access patterns: against swap over NBD, against the bare link, and at scale."""
 
 import contextlib
+import functools
+from collections import defaultdict
 from collections.abc import Iterator
 from statistics import median
 
@@ -21,7 +23,7 @@ from .lab import (
     columns,
     parse,
 )
-from .results import NBD, Row
+from .results import NBD, Row, mean_row
 
 MEBIBYTES = 64
 PAGES = MEBIBYTES * 256
@@ -46,38 +48,57 @@ def _bare_link(lab: Lab) -> Figures:
     return lab.figures(PROGRAMS / "link", "netmalloc", network.HOST, lab.server.port)
 
 
-def against_nbd(lab: Lab) -> Iterator[Row]:
-    ours, local = [], []
-    swapped: dict[int, list[Figures]] = {cluster: [] for cluster in PAGE_CLUSTERS}
-    kills = 0
+@functools.cache
+def _alternate(lab: Lab) -> dict[str | int, list[Figures]]:
+    """Run the patterns on each side. NBD is a side for each vm.page-cluster."""
+    runs: dict[str | int, list[Figures]] = defaultdict(list)
+    plain = quote(*patterns(0, *TARGETS))
     for number in lab.runs:
         say(f"patterns, run {number + 1}")
-        local.append(lab.figures(*patterns(0, *TARGETS)))
         far = lab.confined(quote(*patterns(WINDOW, *TARGETS)))
-        ours.append(parse(far.output))
-        for cluster, runs in swapped.items():
-            peer = lab.confined(quote(*patterns(0, *TARGETS)), far.peak_bytes, cluster)
-            runs.append(parse(peer.output))
-            kills += not peer.finished
+        runs["netmalloc"].append(parse(far.output))
+        runs["--all"].append(parse(lab.run_all(plain, far.peak_bytes).output))
+        runs["RAM"].append(parse(lab.confined(plain).output))
+        for cluster in PAGE_CLUSTERS:
+            peer = lab.confined(plain, far.peak_bytes, cluster)
+            runs[cluster].append(parse(peer.output))
+    return runs
 
-    far_times, local_times = columns(ours), columns(local)
-    peers = {cluster: columns(runs) for cluster, runs in swapped.items()}
+
+def _against_nbd(lab: Lab, side: str, name: str, title: str, target: float) -> Row:
+    tables = {each: columns(runs) for each, runs in _alternate(lab).items()}
+    if len({each for table in tables.values() for each in table[f"{name}.sum"]}) != 1:
+        raise Failure(f"{name}: the results differ")
+    ours = tables[side][name]
+    if len(ours) != len(lab.runs):
+        raise Failure(f"{name}: a run of {side} was killed")
+    finished = {c: tables[c][name] for c in PAGE_CLUSTERS if tables[c][name]}
+    if not finished:
+        return Row(f"{title}: seconds", ours, note="NBD never finished")
+    best = min(finished, key=lambda cluster: median(finished[cluster]))
+    note = (
+        f"RAM {median(tables['RAM'][name]):.2f} s, {side} {median(ours):.2f} s,"
+        f" NBD {median(finished[best]):.2f} s in {len(finished[best])} runs"
+        f" at page-cluster {best}"
+    )
+    return Row(title, finished[best], ours, target, None, NBD, note)
+
+
+def pager_against_nbd(lab: Lab) -> Iterator[Row]:
     for name, (title, target) in TARGETS.items():
-        tables = far_times, local_times, *peers.values()
-        if len({each for table in tables for each in table[f"{name}.sum"]}) != 1:
-            raise Failure(f"{name}: the results differ")
-        finished = {c: table[name] for c, table in peers.items() if table[name]}
-        if not finished:
-            yield Row(f"{title}: seconds", far_times[name], note="NBD never finished")
-            continue
-        best = min(finished, key=lambda cluster: median(finished[cluster]))
-        note = (
-            f"RAM {median(local_times[name]):.2f} s, netmalloc"
-            f" {median(far_times[name]):.2f} s, NBD {median(finished[best]):.2f} s"
-            f" at page-cluster {best}"
-        )
-        yield Row(title, finished[best], far_times[name], target, None, NBD, note)
+        yield _against_nbd(lab, "netmalloc", name, title, target)
+    peers = [run for cluster in PAGE_CLUSTERS for run in _alternate(lab)[cluster]]
+    kills = sum([*TARGETS][-1] not in run for run in peers)
     yield Row("runs of NBD that the OOM killer ended", [kills])
+
+
+def swap_against_nbd(lab: Lab) -> Iterator[Row]:
+    rows = [
+        _against_nbd(lab, "--all", name, f"--all, {title}", 1.2)
+        for name, (title, _) in TARGETS.items()
+    ]
+    yield from rows
+    yield mean_row("--all, geometric mean of {} patterns", rows, NBD, 1.8)
 
 
 def against_link(lab: Lab) -> Iterator[Row]:
@@ -141,7 +162,8 @@ def scale(lab: Lab) -> Iterator[Row]:
         *((per_page(MEBIBYTES), per_page(10 * MEBIBYTES)) for _ in lab.runs)
     )
     yield Row("time per page at ten times the data", [*large], [*small], at_most=1.2)
-    yield Row("bookkeeping / bytes stored", [_bookkeeping(lab)], at_most=0.01)
+    shares = [_bookkeeping(lab) for _ in lab.runs]
+    yield Row("bookkeeping / bytes stored", shares, at_most=0.01)
     table = columns(lab.figures(PROGRAMS / "regions") for _ in lab.runs)
     title = "netmalloc and netfree: a million / a thousand live"
     yield Row(title, table["million_us"], table["thousand_us"], at_most=2)

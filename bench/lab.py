@@ -25,6 +25,7 @@ MEMORY_DRIVER = BUILD / "tests/programs/memory_driver"
 NETMALLOC = BUILD / "netmalloc"
 JEMALLOC = "env LD_PRELOAD=libjemalloc.so.2 PYTHONMALLOC=malloc"
 PAGE_CLUSTERS = (0, 3, 5)
+DEFAULT_PAGE_CLUSTER = 3
 COMPRESSORS = ("lzo", "lz4", "zstd")
 CGROUP = "/sys/fs/cgroup/bench"
 LONGEST_RUN = 1800.0
@@ -134,6 +135,12 @@ class Lab:
         process.wait()
         wait_for(self._store_is_empty, "an empty store")
         return Outcome(process.out, not killed, peak, seconds)
+
+    def run_all(self, command: str, limit: int) -> Outcome:
+        """Run under netmalloc run --all, which sets the limit itself."""
+        prefix = quote(NETMALLOC, "run", "--all", "--local", limit, "--")
+        with self.swapping_to_us():
+            return self.confined(f"{prefix} {command}", 0, DEFAULT_PAGE_CLUSTER)
 
     def _store_is_empty(self) -> bool:
         counters = self.guest.counters()

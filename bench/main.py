@@ -15,7 +15,7 @@ from .lab import Lab, nbdkit
 from .server import shared_server
 
 SECTIONS = {
-    "patterns": access.against_nbd,
+    "patterns": access.pager_against_nbd,
     "programs": programs.half_local,
     "overflow": programs.fifth_local,
     "fitting": programs.all_local,
@@ -30,8 +30,8 @@ SECTIONS = {
     "incompressible": costs.incompressible,
     "compressors": compressors.on_each_kernel,
     "locks": costs.locks,
-    "swap": swap.patterns,
-    "runtimes": swap.programs,
+    "swap": access.swap_against_nbd,
+    "runtimes": swap.against_nbd,
     "runtimes-zswap": swap.against_zswap,
     "roomy": swap.roomy,
     "link": access.against_link,
