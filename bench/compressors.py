@@ -51,6 +51,12 @@ def _swap_out_and_in(lab: Lab, compressor: str) -> Figures:
     return {"ratio": held / taken, "us a page": seconds * 1e6 / (held / 4)}
 
 
+def _our_ratio(lab: Lab) -> float:
+    with _holding_a_heap(lab, quote(NETMALLOC, "run", "--local", "4M", "--")):
+        counters = lab.guest.counters()
+    return counters["stored"] / counters["pool_size"]
+
+
 def _measure(lab: Lab, kernel: str) -> Iterator[Row]:
     copy_inputs(lab)
     lab.guest.run("mkswap /dev/vda")
@@ -67,9 +73,7 @@ def _measure(lab: Lab, kernel: str) -> Iterator[Row]:
         yield Row(f"{kernel}, zswap with {name}", figures)
 
     lab.guest.run(f"rmmod netmalloc && {lab.guest.insmod_command(server='local')}")
-    with _holding_a_heap(lab, quote(NETMALLOC, "run", "--local", "4M", "--")):
-        ours = lab.guest.counters()
-    yield Row(f"{kernel}, our pool: ratio", [ours["stored"]], [ours["pool_size"]])
+    yield Row(f"{kernel}, our pool: ratio", [_our_ratio(lab) for _ in lab.runs])
 
 
 def on_each_kernel(lab: Lab) -> Iterator[Row]:
