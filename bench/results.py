@@ -79,6 +79,6 @@ def write_plot(rows: list[Row], title: str, path: Path) -> None:
     axes.invert_yaxis()
     axes.set_xscale("log", base=2)
     axes.xaxis.set_major_formatter("{x:g}")
-    axes.set(title=title, xlabel="times the peer's speed (median and range)")
-    axes.legend(loc="lower left")
+    axes.set_xlabel("times the peer's speed (median and range)")
+    axes.legend(title=title, loc="lower center", bbox_to_anchor=(0.5, 1), ncol=2)
     figure.savefig(path, dpi=90)
