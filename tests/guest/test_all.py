@@ -277,6 +277,13 @@ def test_a_job_compresses_with_zswap_if_that_is_on(swapping):
     assert "zswap" not in summary and sent > 3 * MIB
 
 
+@pytest.mark.guest(needs="ZSWAP")
+def test_zswap_may_take_three_quarters_of_the_budget(swapping):
+    script = "cat /sys/fs/cgroup$(cut -d: -f3 /proc/self/cgroup)/../memory.zswap.max"
+    limit = swapping.run(f"{ALL} --local 16M -- {quote('sh', '-c', script)}")
+    assert int(limit) == 12 * MIB
+
+
 @pytest.mark.every_kernel
 @pytest.mark.guest(needs="ZSWAP")
 def test_what_zswap_cannot_hold_goes_to_the_store_and_no_other_device(swapping):
