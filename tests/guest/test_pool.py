@@ -168,6 +168,18 @@ def test_the_command_uses_it_and_shows_it(rig):
     assert wrong.status == 125 and "must be 0 or 1" in wrong.err
 
 
+def test_its_tracepoint(rig):
+    """The event comes with the pager's tick, so the program must outlive one."""
+    rig.run("cd /sys/kernel/tracing; echo >trace")
+    enable = "/sys/kernel/tracing/events/netmalloc/netmalloc_pool/enable"
+    rig.run(f"echo 1 >{enable}")
+    rig.afterwards(f"echo 0 >{enable}")
+    pooled_driver(rig, FITS)
+    event = re.compile(r"netmalloc_pool: size=[1-9]\d* pages=[1-9]\d* limit=448")
+    path = "/sys/kernel/tracing/trace"
+    wait_for(lambda: event.search(rig.guest.read(path)), "the pool's event")
+
+
 def test_traces_and_sweeps_use_it(rig):
     path = rig.guest.share / "result"
     work = "printf 'alloc 1000\\nsparse 0 1000 1\\nsparse-pick 0 1000 1\\n' | "
@@ -183,13 +195,7 @@ def test_traces_and_sweeps_use_it(rig):
         records = struct.iter_unpack("<QQQII", path.read_bytes()[32:])
         return sum(flags & 4 and not wait for _, _, wait, _, flags in records)
 
-    rig.run("cd /sys/kernel/tracing; echo >trace")
-    enable = "/sys/kernel/tracing/events/netmalloc/netmalloc_pool/enable"
-    rig.run(f"echo 1 >{enable}")
-    rig.afterwards(f"echo 0 >{enable}")
     assert "pool at most" in run("trace") and 300 < hits() < 1200
-    events = rig.guest.read("/sys/kernel/tracing/trace")
-    assert re.search(r"netmalloc_pool: size=\d+ pages=\d+ limit=448", events)
     assert "pool" not in run("trace", "--no-compress") and not hits()
     for options, sends in ([], False), (["--no-compress"], True):
         run("sweep", *options)
