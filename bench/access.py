@@ -49,7 +49,7 @@ def _bare_link(lab: Lab) -> Figures:
 
 
 @functools.cache
-def _alternate(lab: Lab) -> dict[str | int, list[Figures]]:
+def _alternate(lab: Lab) -> dict[str | int, dict[str, list[float]]]:
     """Run the patterns on each side. NBD is a side for each vm.page-cluster."""
     runs: dict[str | int, list[Figures]] = defaultdict(list)
     plain = quote(*patterns(0, *TARGETS))
@@ -62,11 +62,11 @@ def _alternate(lab: Lab) -> dict[str | int, list[Figures]]:
         for cluster in PAGE_CLUSTERS:
             peer = lab.confined(plain, far.peak_bytes, cluster)
             runs[cluster].append(parse(peer.output))
-    return runs
+    return {side: columns(each) for side, each in runs.items()}
 
 
 def _against_nbd(lab: Lab, side: str, name: str, title: str, target: float) -> Row:
-    tables = {each: columns(runs) for each, runs in _alternate(lab).items()}
+    tables = _alternate(lab)
     if len({each for table in tables.values() for each in table[f"{name}.sum"]}) != 1:
         raise Failure(f"{name}: the results differ")
     ours = tables[side][name]
@@ -87,8 +87,8 @@ def _against_nbd(lab: Lab, side: str, name: str, title: str, target: float) -> R
 def pager_against_nbd(lab: Lab) -> Iterator[Row]:
     for name, (title, target) in TARGETS.items():
         yield _against_nbd(lab, "netmalloc", name, title, target)
-    peers = [run for cluster in PAGE_CLUSTERS for run in _alternate(lab)[cluster]]
-    kills = sum([*TARGETS][-1] not in run for run in peers)
+    tables, last = _alternate(lab), [*TARGETS][-1]
+    kills = sum(len(lab.runs) - len(tables[c][last]) for c in PAGE_CLUSTERS)
     yield Row("runs of NBD that the OOM killer ended", [kills])
 
 

@@ -71,6 +71,11 @@ class Outcome:
     peak_bytes: int
     seconds: float
 
+    def checked(self, name: str, expected: str) -> "Outcome":
+        if self.finished and self.output != expected:
+            raise Failure(f"{name}: the results differ")
+        return self
+
 
 # Runs a program under a limit, with this vm.page-cluster, for at most so long.
 Work = Callable[[int, float], Outcome]

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from statistics import median
 
 from harness.guest import quote
-from harness.shell import ROOT, Failure, say
+from harness.shell import ROOT, say
 
 from . import data
 from .lab import JEMALLOC, LONGEST_RUN, NETMALLOC, PROGRAMS, Lab, Outcome, Peer
@@ -84,9 +84,7 @@ class Program:
     ) -> Outcome:
         command = self._command.replace("{far}", prefix)
         outcome = self.lab.confined(command, limit, cluster, timeout)
-        if outcome.finished and outcome.output != self._expected:
-            raise Failure(f"{self.name}: the results differ")
-        return outcome
+        return outcome.checked(self.name, self._expected)
 
     def run_far(self, share: float, *options: str) -> Outcome:
         local = int(self.heap * share)
