@@ -12,6 +12,7 @@ import struct
 import pytest
 
 from client import PAGE
+from harness import build
 from harness.guest import quote
 from harness.shell import wait_for
 from rig import LONG_TIMEOUT, NETMALLOC, PROGRAMS
@@ -82,6 +83,17 @@ def test_a_full_pool_sends_its_coldest_pages_in_batches(rig):
     assert counters["resident"] + counters["pooled"] + counters["stored"] == OVERFLOWS
     assert 0.8 * BUDGET < local(driver) <= BUDGET
     assert counters["peak_pool_size"] < BUDGET
+
+
+def test_another_backend_gets_it_too(rig):
+    rig.load(server="@ramstore")
+    rig.run(quote("insmod", build.example_backend(rig.kernel)))
+    rig.afterwards("rmmod ramstore")
+    driver = pooled_driver(rig, OVERFLOWS)
+    moved = change(driver, f"sparse-pick 0 {OVERFLOWS} 1")
+    assert moved["pool_hits"] > 200
+    assert 0.3 * OVERFLOWS < moved["pages_in"] < 0.7 * OVERFLOWS
+    driver.do(f"sparse-check 0 {OVERFLOWS} 1")
 
 
 def test_evict_goes_past_the_pool(rig):
