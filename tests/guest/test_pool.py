@@ -302,7 +302,10 @@ def test_its_pages_outlive_a_lost_store(rig):
     """That includes the clean ones, which must be written again."""
     server = rig.new_server()
     rig.load()
-    driver = pooled_driver(rig, FITS).do("evict 0 600", "sparse-check 0 500 1")
+    lost = FITS + 399  # No scan's read-ahead reaches this page.
+    driver = pooled_driver(rig, FITS, spare=400)
+    driver.do(f"sparse {lost} 1 1", f"evict {lost} 1")
+    driver.do("evict 0 600", "sparse-check 0 500 1")
     driver.do(f"sparse-check 600 {FITS - 600} 1")
     server.stop()
     rig.new_server(port=server.port)
@@ -311,7 +314,7 @@ def test_its_pages_outlive_a_lost_store(rig):
     driver.do(f"evict 0 {FITS}", "sparse-check 0 500 1")
     driver.do(f"sparse-check 600 {FITS - 600} 1")
     rig.allow_log("bus error")
-    assert driver.ask("sparse-check 599 1 1") == "SIGBUS"
+    assert driver.ask(f"sparse-check {lost} 1 1") == "SIGBUS"
 
 
 def test_encryption_covers_what_leaves_it(rig):
