@@ -46,7 +46,11 @@ def only_the_culprit_dies(rig, kind, prefix="exec"):
     pooled = "pooled" in kind
     culprit = rig.memory_driver(prefix).do("window 256", f"compress {pooled:d}")
     assert culprit.ask(f"hog 600 {2048 * pooled}").startswith("exit -9")
-    assert bool(rig.counter("compressed")) == pooled
+    if kind == "local":
+        # This store tries every page, and one that is taken half filled does shrink.
+        assert rig.counter("compressed") < rig.counter("incompressible") / 100
+    else:
+        assert bool(rig.counter("compressed")) == pooled
     wait_for(lambda: rig.counter("resident") == 0, "its pages")
     assert rig.number("/proc/vmstat", "oom_kill") == kills + 1
     for survivor in innocent, busy:
