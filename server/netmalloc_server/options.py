@@ -82,8 +82,8 @@ class _Parser(argparse.ArgumentParser):
 
 
 def store_path(url: str | None) -> str | None:
-    """Return the PATH of file:PATH, which may also be written file://PATH."""
-    if url is None or not url.startswith("file:"):
+    """Return the PATH of file:PATH, of file://PATH, or of a PATH with a slash."""
+    if url is None or not re.match("file:|[^:]*/", url):
         return None
     return re.sub("^file:(//(?=/))?", "", url)
 
@@ -150,7 +150,7 @@ def parse() -> argparse.Namespace:
     add(
         "--store",
         metavar="URL",
-        help="keep pages in file:PATH, redis://HOST:PORT or"
+        help="keep pages in a file, as /PATH or file:PATH, in redis://HOST:PORT or in"
         " redis+cluster://HOST:PORT[,...]",
     )
     add(
@@ -171,6 +171,11 @@ def parse() -> argparse.Namespace:
     given.redis = given.store if given.path is None else None
     if given.path == "":
         parser.error("--store file: needs a path, as in file:/var/lib/netmalloc/pages")
+    if given.redis is not None and "://" not in given.redis:
+        parser.error(
+            "--store takes the path of a file, such as ./pages,"
+            " or a URL, such as redis://HOST:PORT"
+        )
     if given.redis is not None and given.capacity:
         parser.error("with Redis, its maxmemory takes the place of --capacity")
     if given.redis is not None and given.client_quota:
