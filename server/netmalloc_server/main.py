@@ -16,11 +16,19 @@ from .net.service import Service
 from .store import Store, StoreError
 from .topics.members import Members
 
-STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
+# These would end the process at once, and do not mean that it has crashed.
+POLITE_SIGNALS = "HUP INT QUIT TERM USR1 USR2 ALRM VTALRM PROF XCPU IO PWR".split()
 
 
 class _CannotStart(Exception):
     pass
+
+
+def _stop_signals() -> list[int]:
+    """Whoever started us with one ignored, as nohup does, wants it to do nothing."""
+    polite = [getattr(signal, f"SIG{name}") for name in POLITE_SIGNALS]
+    polite += range(signal.SIGRTMIN, signal.SIGRTMAX + 1)
+    return [number for number in polite if signal.getsignal(number) != signal.SIG_IGN]
 
 
 @contextlib.contextmanager
@@ -64,9 +72,9 @@ def _serve(given: argparse.Namespace, store: Store) -> None:
     service = Service(store, Members(store, given.grace), given.key, given.idle)
     with _listening_on(given.location, given.port):
         listener = Listener(service, given.location, given.port, given.max_connections)
-    for number in STOP_SIGNALS:
+    for number in _stop_signals():
         signal.signal(number, lambda *_: setattr(listener, "stopping", True))
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, _stop_signals())
     if given.metrics:
         with _needing("--metrics", "prometheus_client (python3-prometheus-client)"):
             from .net import metrics
@@ -90,7 +98,7 @@ def main() -> int:
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     if given.path:
         # Once it is open, the file keeps its pages only if we get to close it.
-        signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+        signal.pthread_sigmask(signal.SIG_BLOCK, _stop_signals())
     try:
         store = _open_store(given)
         try:

@@ -3,9 +3,15 @@
 
 import gzip
 import os
+import re
+import resource
 import signal
 import struct
+import subprocess
+import sys
+import tempfile
 import zlib
+from pathlib import Path
 
 import pytest
 
@@ -14,11 +20,19 @@ from harness.server import Server
 from harness.shell import ROOT, Failure, run, wait_for
 
 NAME = b"a client's name."
+UNSANITIZED = pytest.mark.parametrize("form", ["C", "Python"], indirect=True)
 
 
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "the pages"
+
+
+@pytest.fixture
+def on_disk():
+    """/tmp may be in memory."""
+    with tempfile.TemporaryDirectory(dir="/var/tmp") as directory:
+        yield Path(directory, "pages")
 
 
 @pytest.fixture
@@ -32,6 +46,11 @@ def start(own, path):
 def stop(server):
     server.stop()
     assert server.process.returncode == 0, server.log()
+
+
+def figure(server, file, name):
+    text = Path(f"/proc/{server.process.pid}/{file}").read_text()
+    return int(re.search(rf"^{name}:\s+(\d+)", text, re.M)[1])
 
 
 def test_a_stop_loses_nothing(start, path, form):
@@ -64,6 +83,50 @@ def test_a_stop_loses_nothing(start, path, form):
         assert Client(server, other.name).has(1, 70, seed=5000)
         newcomer.remove(1, 0, 2000)
         stop(server)
+
+
+@pytest.mark.parametrize("name", "HUP INT QUIT USR1 ALRM XCPU PWR RTMIN".split())
+def test_any_polite_signal_is_a_clean_stop(start, name):
+    server = start("--capacity", "1M", prefix=["env", "--default-signal"])
+    Client(server, NAME).fill(1, 10)
+    server.process.send_signal(getattr(signal, f"SIG{name}"))
+    assert server.process.wait(30) == 0 and Client(start(), NAME).has(1, 10)
+
+
+def test_a_signal_that_was_ignored_stays_ignored(start):
+    server = start("--capacity", "1M", prefix=["env", "--ignore-signal=HUP,INT"])
+    for number in signal.SIGHUP, signal.SIGINT:
+        server.process.send_signal(number)
+    with pytest.raises(subprocess.TimeoutExpired):
+        server.process.wait(1)
+    assert Client(server).call(PING) == OK
+
+
+def test_closing_its_terminal_loses_nothing(start, path):
+    server = start("--capacity", "1M")
+    Client(server, NAME).fill(1, 10)
+    stop(server)
+    master, terminal = os.openpty()
+    command = "env", "--default-signal", "setsid", "--ctty", sys.executable
+    command += ROOT / "server/server.py", "-p0", f"--store=file:{path}"
+    with subprocess.Popen(command, stdin=terminal, stderr=terminal) as process:
+        os.close(terminal)
+        with open(master) as screen:
+            assert "listening" in screen.readline()
+        assert process.wait(30) == 0
+    assert Client(start(), NAME).has(1, 10)
+
+
+def test_a_path_is_taken_as_a_file(own, start, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for seed, spelling in enumerate([f"{tmp_path}/a:b", "./a:b"]):
+        with Server("127.0.0.1", "--store", spelling, "--capacity=1M") as server:
+            Client(server, NAME).fill(seed, 10, seed)
+    client = Client(start(at=tmp_path / "a:b"), NAME)
+    assert client.has(0, 10) and client.has(1, 10, seed=1)
+    for unclear in "pages", "localhost:6379", "":
+        with pytest.raises(Failure, match="--store takes the path of a file"):
+            Server("127.0.0.1", "--store", unclear)
 
 
 def test_each_form_opens_the_others_file(start, monkeypatch):

@@ -135,12 +135,11 @@ def test_a_new_connection_replaces_its_channel(server):
     assert old.is_closed() and beside.call(PING) == 0
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_it_is_quiet_and_stops_cleanly(server, form, number):
+def test_it_is_quiet_and_stops_cleanly(server, form):
     client = Client(server)
     client.put(1, {0: page(1)})
     client.get(1, 0)
-    server.process.send_signal(number)
+    server.process.send_signal(signal.SIGTERM)
     assert server.process.wait(30) == 0 and client.is_closed()
     assert [line.split()[2] for line in server.log().splitlines()] == [
         "listening",
