@@ -5,6 +5,7 @@ import argparse
 import contextlib
 import ipaddress
 import logging
+import os
 import resource
 import signal
 from collections.abc import Iterator
@@ -110,4 +111,7 @@ def main() -> int:
         logging.error("%s", error)
         return 1
     logging.info("stopped")
+    if "rediss" in (given.redis or ""):
+        # OpenSSL's exit handler would free what our other threads still use.
+        os._exit(0)
     return 0

@@ -95,6 +95,12 @@ def test_passwords_and_tls(own, tmp_path, monkeypatch):
     assert "s3cret" not in refusal(f"rediss://s3cret-wrong@{place}")
     monkeypatch.setenv("NETMALLOC_REDIS_PASSWORD", "s3cret@/")
     assert Client(own(front(f"rediss://{place}"))).store == Client(server).store
+    busy = Client(server)
+    for _ in range(200):
+        busy.send(GET, 1, 1, [0])
+    busy.receive()
+    server.stop()
+    assert server.process.returncode == 0
 
 
 def test_only_our_keys_are_touched_and_none_are_scanned(own):
