@@ -399,35 +399,29 @@ void nm_client_drop(struct client_table *client, uint64_t number)
 	pthread_mutex_unlock(&client->lock);
 }
 
-struct listing {
-	const struct slot *slots;
-	struct page_entry *next;
-};
-
-static void list_owner(const void *node, VISIT when, void *context)
+/*
+ * Lists up to @most more pages, and returns how many. This takes the table
+ * apart: an owner's size counts the cells that are still to be listed.
+ */
+uint64_t nm_client_take_entries(struct client_table *client,
+				struct page_entry *entries, uint64_t most)
 {
-	const struct owner *owner = *(struct owner *const *)node;
-	struct listing *listing = context;
+	const struct slot *slots = client->table->slots;
+	struct owner *owner;
+	uint64_t count = 0;
 	uint32_t slot;
 
-	if (when != postorder && when != leaf)
-		return;
-	for (uint64_t at = 0; at < owner->size; at++)
-		if ((slot = owner->cells[at]) != NONE)
-			*listing->next++ = (struct page_entry){
-				owner->number, listing->slots[slot].address,
-				listing->slots[slot].tag, slot
-			};
-}
-
-/* Returns how many there are, which is at most nm_client_held(). */
-uint64_t nm_client_entries(struct client_table *client,
-			   struct page_entry *entries)
-{
-	struct listing listing = { client->table->slots, entries };
-
-	twalk_r(client->owners, list_owner, &listing);
-	return listing.next - entries;
+	while (count < most && (owner = next_to_drop(client, ALL_OWNERS))) {
+		slot = owner->cells[--owner->size];
+		if (slot != NONE)
+			entries[count++] =
+				(struct page_entry){ owner->number,
+						     slots[slot].address,
+						     slots[slot].tag, slot };
+		if (!owner->size)
+			forget_owner(client, owner);
+	}
+	return count;
 }
 
 /* Pages that were stored stay, even if the limits have been lowered since. */

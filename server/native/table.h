@@ -24,7 +24,7 @@
 #include <stdint.h>
 
 /* Raise it, here and in native.py, with any change to what Python sees. */
-#define INTERFACE 2
+#define INTERFACE 3
 #define PAGE 4096UL
 #define MAX_PAGES 256
 #define ALL_OWNERS UINT64_MAX
@@ -119,8 +119,8 @@ bool nm_client_get(struct client_table *client, uint64_t owner,
 void nm_client_remove(struct client_table *client, uint64_t owner, uint64_t tag,
 		      uint64_t address, uint64_t count);
 void nm_client_drop(struct client_table *client, uint64_t owner);
-uint64_t nm_client_entries(struct client_table *client,
-			   struct page_entry *entries);
+uint64_t nm_client_take_entries(struct client_table *client,
+				struct page_entry *entries, uint64_t most);
 bool nm_client_restore(struct client_table *client,
 		       const struct page_entry *entries, uint64_t count);
 bool nm_client_pin(struct client_table *client, const struct request *request,

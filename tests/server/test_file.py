@@ -281,3 +281,41 @@ def test_freed_pages_leave_the_disk(start, path, form):
 
 def test_the_default_capacity_fits_the_disk(small_disk, start):
     assert Client(start(at=f"//{small_disk}/pages")).capacity == 1536
+
+
+def with_memory(size):
+    """Return a prefix under which the server reads this as its cgroup's limit."""
+    top = "/sys/fs/cgroup"
+    script = f'mount -t tmpfs limit {top}; echo {size} >{top}/memory.max; exec "$@"'
+    return "unshare", "--mount", "sh", "-ec", script, "sh"
+
+
+@UNSANITIZED
+def test_the_index_must_fit_in_memory(start, on_disk, form):
+    fitting = (1 << 20) // {"C": 64, "Python": 256}[form]
+    small = {"at": on_disk, "prefix": with_memory(17 << 20)}
+    server = start(**small)
+    assert Client(server).capacity == fitting * 3 // 4 and "warn" not in server.log()
+    stop(server)
+    server = start("--capacity=1G", **small)
+    assert re.search("warning: the memory of 17M .* full at", server.log())
+    client = Client(server)
+    assert client.free == client.fill(1, 2 * fitting) == fitting
+
+
+@UNSANITIZED
+def test_the_index_takes_the_stated_memory_even_at_a_stop(start, on_disk, form):
+    least, most = {"C": (28, 64), "Python": (60, 256)}[form]
+    server, count = start("--capacity=1G", at=on_disk), 2**17 + 64
+    client, before = Client(server, NAME), figure(server, "status", "RssAnon")
+    for first in range(0, count, 64):
+        client.put(
+            1, dict.fromkeys(range(first * PAGE, (first + 64) * PAGE, PAGE), page(1))
+        )
+    taken = (figure(server, "status", "RssAnon") - before) << 10
+    assert least * count < taken < most * count
+    # The index has 4 MiB, and there is now no room for a copy of it.
+    limit = figure(server, "status", "VmData") + 3072 << 10
+    resource.prlimit(server.process.pid, resource.RLIMIT_DATA, (limit, limit))
+    stop(server)
+    assert f"with {count} pages" in start(at=on_disk).log()

@@ -21,9 +21,10 @@ LIBRARY = "fast-table.so"  # a name that no import statement can take for a modu
 PLACES = PACKAGE / LIBRARY, PACKAGE.parent.parent / "build/server" / LIBRARY
 
 # These follow server/native/table.h.
-INTERFACE = 2
+INTERFACE = 3
 _CUT, _BROKEN = -3, -4
 _ALL_OWNERS = 2**64 - 1
+_ENTRIES_AT_ONCE = 2048
 _P, _N = c_void_p, c_uint64
 _FUNCTIONS: dict[str, list[Any]] = {  # the result, then the arguments
     "table_new": [_P, _P, _P, c_int, _N, _N, _N, _N],
@@ -41,7 +42,7 @@ _FUNCTIONS: dict[str, list[Any]] = {  # the result, then the arguments
     "client_get": [c_bool, _P, _N, _N, _P],
     "client_remove": [None, _P, _N, _N, _N, _N],
     "client_drop": [None, _P, _N],
-    "client_entries": [_N, _P, _P],
+    "client_take_entries": [_N, _P, _P, _N],
     "client_restore": [c_bool, _P, c_char_p, _N],
     "client_serve": [c_int, _P, _P],
 }
@@ -85,6 +86,8 @@ def _made(thing: int | None) -> int:
 
 
 class NativeTable:
+    BYTES_PER_PAGE = 64  # the most memory that it takes to find a page again
+
     def __init__(
         self, c: ctypes.CDLL, arena: Arena, quota: int, reservable: int
     ) -> None:
@@ -155,12 +158,10 @@ class _NativeClientTable:
     def drop(self, owner: int | None) -> None:
         self._c.nm_client_drop(self._it, _ALL_OWNERS if owner is None else owner)
 
-    def entries(self) -> Iterable[bytes]:
-        listed = ctypes.create_string_buffer(self.held() * ENTRY.size)
-        size = self._c.nm_client_entries(self._it, listed) * ENTRY.size
-        for start in range(0, size, 1 << 20):
-            at = ctypes.addressof(listed) + start
-            yield ctypes.string_at(at, min(size - start, 1 << 20))
+    def take_entries(self) -> Iterable[bytes]:
+        piece = ctypes.create_string_buffer(_ENTRIES_AT_ONCE * ENTRY.size)
+        while n := self._c.nm_client_take_entries(self._it, piece, _ENTRIES_AT_ONCE):
+            yield ctypes.string_at(piece, n * ENTRY.size)
 
     def restore(self, entries: bytes) -> None:
         _made(self._c.nm_client_restore(self._it, entries, len(entries) // ENTRY.size))

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: MIT
 """The built-in store: its clients, and the arena's slots as the table needs them."""
 
+import ctypes
 import logging
 import os
 import secrets
@@ -87,7 +88,20 @@ class BuiltinPages:
             self._store.changed.notify_all()
 
 
-def _capacity(asked: int | None, file: StoreFile | None) -> int:
+def _load_library() -> tuple[ctypes.CDLL | None, str]:
+    """Return the table in C if there is one, and words for the log."""
+    try:
+        return native.load(), "C"
+    except OSError as why:
+        return None, f"Python: {why}"
+
+
+def _indexable(bytes_per_page: int) -> int:
+    """Return how many pages on a disk our memory can keep track of."""
+    return max(machine.memory_pages() - OUR_OWN_PAGES, 1) * wire.PAGE // bytes_per_page
+
+
+def _capacity(asked: int | None, file: StoreFile | None, indexable: int) -> int:
     """Choose it if it was not given, and warn if it cannot all be there."""
     bounds = {}
     if not file or machine.is_in_memory(file.descriptor):
@@ -99,13 +113,20 @@ def _capacity(asked: int | None, file: StoreFile | None) -> int:
     capacity = asked or (file.header.capacity if file else 0)
     if not capacity:
         usable = room - OUR_OWN_PAGES if what == "memory" else room
-        capacity = max(min(room * 3 // 4, usable * 7 // 8, MAX_SLOTS // 2), 1)
+        most = min(room, indexable) * 3 // 4
+        capacity = max(min(most, usable * 7 // 8, MAX_SLOTS // 2), 1)
     if slots_for(capacity) > MAX_SLOTS:
         raise StoreError("--capacity is at most 15T")
     if what and capacity > room:
         logging.warning(
             "warning: the capacity of %s exceeds the %s of %s that there is",
             *(size_text(capacity), size_text(room), what),
+        )
+    if capacity > indexable and "memory" not in bounds:
+        logging.warning(
+            "warning: the memory of %s cannot index the capacity of %s,"
+            " so the store is full at %s",
+            *map(size_text, (machine.memory_pages(), capacity, indexable)),
         )
     return capacity
 
@@ -126,11 +147,18 @@ class BuiltinStore:
         self._file = file = StoreFile(path) if path else None
         if file and file.header.slots and not file.header.closed:
             logging.warning("warning: %r was not closed, so its pages are lost", path)
-        self._capacity = _capacity(capacity, file)
+        library, form = _load_library()
+        kind = native.NativeTable if library else PythonTable
+        self._indexable = _indexable(kind.BYTES_PER_PAGE)
+        self._capacity = _capacity(capacity, file, self._indexable)
         self.quota = min(quota or self._capacity, self._capacity)
         slots = slots_for(self._capacity)
         self._arena = file.map(slots) if file else Arena.in_memory(slots)
-        self.table, form = self._make_table(slots - self._capacity)
+        self.table: Table = (
+            native.NativeTable(library, self._arena, self.quota, slots - self._capacity)
+            if library
+            else PythonTable(self._arena, self.quota)
+        )
         self.identity = file.header.identity if file else secrets.token_bytes(16)
         self.description = f"capacity {size_text(self._capacity)}"
         if quota:
@@ -140,13 +168,6 @@ class BuiltinStore:
             self.description += f", in {path!r} with {self.table.held()} pages"
         self.description += f"; the data path is in {form}"
         self._update_limit()
-
-    def _make_table(self, reservable: int) -> tuple[Table, str]:
-        try:
-            library = native.load()
-        except OSError as why:
-            return PythonTable(self._arena, self.quota), f"Python: {why}"
-        return native.NativeTable(library, self._arena, self.quota, reservable), "C"
 
     def _restore(self, file: StoreFile) -> None:
         for name, session, pieces in file.clients():
@@ -158,8 +179,11 @@ class BuiltinStore:
         if TOPICS_CLIENT in self.clients:
             self._records.restore(self.clients[TOPICS_CLIENT])
 
+    def _most_pages(self) -> int:
+        return min(self._capacity, self._indexable, self._arena.most_slots())
+
     def _update_limit(self) -> None:
-        self.table.limit(min(self._capacity, self._arena.most_slots()))
+        self.table.limit(self._most_pages())
 
     def refill(self) -> bool:
         """Return False if there were no more slots to be had."""
@@ -171,8 +195,7 @@ class BuiltinStore:
             return bool(slots)
 
     def room(self) -> tuple[int, int]:
-        most = min(self._capacity, self._arena.most_slots())
-        return self._capacity, max(most - self.table.held(), 0)
+        return self._capacity, max(self._most_pages() - self.table.held(), 0)
 
     def totals(self) -> Mapping[str, int]:
         return self.table.totals()
@@ -223,7 +246,7 @@ class BuiltinStore:
         for name, pages in self.clients.items():
             if held := pages.table.held():
                 yield CLIENT.pack(name, pages.session, held)
-                yield from pages.table.entries()
+                yield from pages.table.take_entries()
 
     def _save_topics(self) -> None:
         pages = self.attach(TOPICS_CLIENT)

@@ -48,8 +48,8 @@ class ClientTable(Protocol):
     def drop(self, owner: int | None) -> None:
         """Forget an owner's pages, or all."""
 
-    def entries(self) -> Iterable[bytes]:
-        """List its pages, in pieces. Nothing else uses the table meanwhile."""
+    def take_entries(self) -> Iterable[bytes]:
+        """List its pages, in small pieces. Nothing uses the table after this."""
 
     def restore(self, entries: bytes) -> None:
         """Take such a piece back, and mark its slots in the arena's states."""
@@ -80,6 +80,8 @@ class Table(Protocol):
 
 class PythonTable:
     """One lock guards it all. Pages are copied in and out under that lock."""
+
+    BYTES_PER_PAGE = 256  # the most memory that it takes to find a page again
 
     def __init__(self, arena: Arena, quota: int) -> None:
         self.arena, self.quota = arena, quota
@@ -185,7 +187,7 @@ class _PythonClientTable:
                 for address in list(self._slots.get(each, ())):
                     self._forget(each, address)
 
-    def entries(self) -> Iterable[bytes]:
+    def take_entries(self) -> Iterable[bytes]:
         for owner, slots in self._slots.items():
             for address, slot in slots.items():
                 yield ENTRY.pack(owner, address, self._table.tags[slot], slot)
