@@ -8,7 +8,6 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/param.h>
-#include <unistd.h>
 
 #include "table.h"
 
@@ -291,14 +290,6 @@ bool nm_client_fits(struct client_table *client, uint64_t number,
 	return new <= room;
 }
 
-/* Through the mapping, a disk that fails would be SIGBUS. */
-static bool write_slot(const struct table *table, uint32_t slot,
-		       const char *page)
-{
-	return pwrite(table->file, page, PAGE,
-		      (off_t)(table->offset + slot * PAGE)) == PAGE;
-}
-
 static enum outcome put(struct client_table *client, struct owner *owner,
 			uint64_t tag, uint64_t address, const char *page)
 {
@@ -310,13 +301,13 @@ static enum outcome put(struct client_table *client, struct owner *owner,
 		return OK;
 	if (slot != NONE && table->slots[slot].refs == 1) {
 		table->slots[slot].tag = tag;
-		return write_slot(table, slot, page) ? OK : FULL;
+		return nm_file_write(table, &slot, 1, page) ? OK : FULL;
 	}
 	if (!nm_client_free(client))
 		return FULL;
 	if (!nm_table_take_free(table, 0, &slot, 1))
 		return NO_FREE_SLOTS;
-	stored = write_slot(table, slot, page) &&
+	stored = nm_file_write(table, &slot, 1, page) &&
 		 commit_slot(client, owner, tag, address, &slot);
 	nm_table_add_free(table, &slot, slot != NONE);
 	return stored ? OK : FULL;
@@ -347,9 +338,7 @@ bool nm_client_get(struct client_table *client, uint64_t number,
 
 	pthread_mutex_lock(&client->lock);
 	slot = look_up(table, find_owner(client, number), address);
-	found = slot != NONE &&
-		pread(table->file, page, PAGE,
-		      (off_t)(table->offset + slot * PAGE)) == PAGE;
+	found = slot != NONE && nm_file_read(table, &slot, 1, page);
 	pthread_mutex_unlock(&client->lock);
 	return found;
 }

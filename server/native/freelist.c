@@ -25,8 +25,9 @@ static void *sparse(size_t size)
 }
 
 /* The table lasts as long as the process. */
-struct table *nm_table_new(char *arena, char *states, int file, uint64_t offset,
-			   uint64_t slots, uint64_t quota, uint64_t reservable)
+struct table *nm_table_new(char *arena, char *states, _Atomic int *error,
+			   int file, uint64_t offset, uint64_t slots,
+			   uint64_t quota, uint64_t reservable)
 {
 	struct table *table = malloc(sizeof(*table));
 
@@ -35,6 +36,7 @@ struct table *nm_table_new(char *arena, char *states, int file, uint64_t offset,
 	*table = (struct table){
 		.arena = arena,
 		.states = states,
+		.error = error,
 		.file = file,
 		.offset = offset,
 		.quota = quota,

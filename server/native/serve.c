@@ -6,6 +6,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <stddef.h>
+#include <stdlib.h>
 #include <sys/socket.h>
 #include <time.h>
 #include <unistd.h>
@@ -60,19 +61,20 @@ static bool read_head(struct connection *connection)
 	return !low_bits;
 }
 
-/* Returns how many parts it takes. Neighbouring slots make one. */
+/*
+ * Says where the slots' pages are: in @buffer, or else in the mapping. Returns
+ * how many parts that takes.
+ */
 static size_t describe(const struct table *table, const uint32_t *slots,
-		       uint32_t count, struct iovec *parts)
+		       uint32_t count, char *buffer, struct iovec *parts)
 {
 	size_t used = 0;
 
-	for (uint32_t n = 0; n < count; n++) {
-		if (n && slots[n] == slots[n - 1] + 1)
-			parts[used - 1].iov_len += PAGE;
-		else
-			parts[used++] = (struct iovec){
-				table->arena + slots[n] * PAGE, PAGE
-			};
+	for (uint32_t n = 0, run; n < count; n += run) {
+		run = buffer ? count : nm_run_length(slots + n, count - n);
+		parts[used++] = (struct iovec){
+			buffer ?: table->arena + slots[n] * PAGE, run * PAGE
+		};
 	}
 	return used;
 }
@@ -133,7 +135,7 @@ static bool shares_the_server(const struct client_table *client)
 static enum outcome answer(struct client_table *client,
 			   const struct connection *connection,
 			   enum outcome status, const uint32_t *slots,
-			   uint32_t count)
+			   uint32_t count, char *buffer)
 {
 	struct reply reply = { connection->unread.op, status, count,
 			       connection->unread.tag, nm_client_free(client) };
@@ -145,27 +147,34 @@ static enum outcome answer(struct client_table *client,
 	parts[0] = (struct iovec){ (char *)&reply + sent,
 				   sizeof(reply) - sent };
 	return move(connection->socket, true, parts,
-		    1 + describe(client->table, slots, count, parts + 1));
+		    1 + describe(client->table, slots, count, buffer,
+				 parts + 1));
 }
 
+/* A page that the file cannot give is missing, for this once. */
 static enum outcome get(struct client_table *client,
-			const struct connection *connection)
+			const struct connection *connection, char *buffer)
 {
 	uint32_t slots[MAX_PAGES], count = connection->unread.count;
-	enum outcome outcome;
+	struct table *table = client->table;
+	enum outcome outcome = MISSING;
 
-	if (!nm_client_pin(client, &connection->unread, slots)) {
-		client->table->totals[READS_MISSING]++;
-		return answer(client, connection, MISSING, NULL, 0);
+	if (nm_client_pin(client, &connection->unread, slots)) {
+		if (!buffer || nm_file_read(table, slots, count, buffer)) {
+			table->totals[PAGES_READ] += count;
+			outcome = answer(client, connection, OK, slots, count,
+					 buffer);
+		}
+		nm_client_unpin(client, slots, count);
 	}
-	client->table->totals[PAGES_READ] += count;
-	outcome = answer(client, connection, OK, slots, count);
-	nm_client_unpin(client, slots, count);
-	return outcome;
+	if (outcome != MISSING)
+		return outcome;
+	table->totals[READS_MISSING]++;
+	return answer(client, connection, MISSING, NULL, 0, NULL);
 }
 
 static enum outcome put(struct client_table *client,
-			const struct connection *connection)
+			const struct connection *connection, char *buffer)
 {
 	const struct request *request = &connection->unread;
 	uint32_t slots[MAX_PAGES], count = request->count;
@@ -179,15 +188,38 @@ static enum outcome put(struct client_table *client,
 	if (outcome)
 		return outcome;
 	outcome = move(connection->socket, false, parts,
-		       describe(table, slots, count, parts));
-	if (outcome)
+		       describe(table, slots, count, buffer, parts));
+	all = !outcome &&
+	      (!buffer || nm_file_write(table, slots, count, buffer));
+	if (all)
+		all = nm_client_commit(client, request, slots);
+	else
 		nm_table_add_free(table, slots, count);
-	all = !outcome && nm_client_commit(client, request, slots);
 	nm_table_unreserve(table, count);
 	if (outcome)
 		return outcome;
 	table->totals[all ? PAGES_WRITTEN : WRITES_REFUSED] += all ? count : 1;
-	return answer(client, connection, all ? OK : FULL, NULL, 0);
+	return answer(client, connection, all ? OK : FULL, NULL, 0, NULL);
+}
+
+/* Pages pass through a buffer unless the arena is in memory. */
+static enum outcome perform(struct client_table *client,
+			    const struct connection *connection)
+{
+	const struct request *request = &connection->unread;
+	struct table *table = client->table;
+	enum outcome outcome;
+	char *buffer = NULL;
+
+	if (!table->arena &&
+	    !(buffer = aligned_alloc(PAGE, request->count * PAGE)))
+		return UNHANDLED;
+	outcome = (request->op == GET ? get : put)(client, connection, buffer);
+	/* The mapping has lost a page, and half of a message may have gone. */
+	if (outcome == BROKEN && errno == EFAULT)
+		*table->error = ENODATA;
+	free(buffer);
+	return outcome;
 }
 
 /* Never returns OK. */
@@ -198,9 +230,7 @@ enum outcome nm_client_serve(struct client_table *client,
 	struct timespec now;
 
 	while (read_head(connection)) {
-		outcome = (connection->unread.op == GET ?
-				   get :
-				   put)(client, connection);
+		outcome = perform(client, connection);
 		if (outcome)
 			return outcome;
 		connection->have = 0;

@@ -4,8 +4,9 @@
  * each call does, and native.py beside it makes the calls. Each file calls only
  * those below it:
  *
- *   serve.c     GET and PUT, straight between a socket and the arena
+ *   serve.c     GET and PUT, between a socket and the arena
  *   client.c    one client's pages
+ *   file.c      reading and writing slots without the mapping
  *   freelist.c  the slots that no client holds
  *
  * An allocated slot is on the free list, reserved for a page that is arriving,
@@ -54,8 +55,10 @@ struct slot {
 } __attribute__((packed, aligned(4)));
 
 struct table {
-	char *arena, *states;
+	char *arena; /* its mapping, or NULL if it is on a disk */
+	char *states;
 	int file;
+	_Atomic int *error; /* the file's latest errno, for the log */
 	uint64_t offset, quota, slot_count;
 	struct slot *slots;
 	_Atomic uint64_t held, limit, totals[TOTALS];
@@ -93,8 +96,9 @@ struct connection {
 	struct request unread;
 };
 
-struct table *nm_table_new(char *arena, char *states, int file, uint64_t offset,
-			   uint64_t slots, uint64_t quota, uint64_t reservable);
+struct table *nm_table_new(char *arena, char *states, _Atomic int *error,
+			   int file, uint64_t offset, uint64_t slots,
+			   uint64_t quota, uint64_t reservable);
 uint64_t nm_table_held(struct table *table);
 void nm_table_limit(struct table *table, uint64_t pages);
 void nm_table_add_free(struct table *table, const uint32_t *slots,
@@ -105,6 +109,12 @@ uint64_t nm_table_total(struct table *table, enum total which);
 enum outcome nm_table_reserve(struct table *table, uint32_t *slots,
 			      uint32_t count);
 void nm_table_unreserve(struct table *table, uint32_t count);
+
+uint32_t nm_run_length(const uint32_t *slots, uint32_t count);
+bool nm_file_read(const struct table *table, const uint32_t *slots,
+		  uint32_t count, char *pages);
+bool nm_file_write(const struct table *table, const uint32_t *slots,
+		   uint32_t count, const char *pages);
 
 struct client_table *nm_client_new(struct table *table);
 void nm_client_close(struct client_table *client);

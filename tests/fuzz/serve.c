@@ -16,6 +16,7 @@
 #define REMOVE 3
 
 static char arena[SLOTS * PAGE], states[SLOTS];
+static _Atomic int error;
 static const uint8_t *input;
 static size_t left;
 
@@ -73,7 +74,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 	struct client_table *client;
 
 	if (!table)
-		table = nm_table_new(arena, states, -1, 0, SLOTS, SLOTS, SPARE);
+		table = nm_table_new(arena, states, &error, -1, 0, SLOTS, SLOTS,
+				     SPARE);
 	nm_table_limit(table, SLOTS - SPARE);
 	for (uint32_t slot = 0; slot < SLOTS; slot++)
 		nm_table_add_free(table, &slot, 1);

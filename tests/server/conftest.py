@@ -2,6 +2,8 @@
 """The forms of the built-in store's table, for the servers that a test starts."""
 
 import contextlib
+import tempfile
+from pathlib import Path
 
 import pytest
 
@@ -19,6 +21,13 @@ def form(request, monkeypatch):
         )
         monkeypatch.setenv("ASAN_OPTIONS", "detect_leaks=0")
     return request.param
+
+
+@pytest.fixture
+def on_disk():
+    """A path for a store's file. /tmp may be in memory."""
+    with tempfile.TemporaryDirectory(dir="/var/tmp") as directory:
+        yield Path(directory, "pages")
 
 
 @pytest.fixture

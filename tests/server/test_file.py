@@ -9,13 +9,12 @@ import signal
 import struct
 import subprocess
 import sys
-import tempfile
 import zlib
 from pathlib import Path
 
 import pytest
 
-from client import FULL, OK, PAGE, PING, Client, page, pages
+from client import FULL, GET, OK, PAGE, PING, Client, page, pages
 from harness.server import Server
 from harness.shell import ROOT, Failure, run, wait_for
 
@@ -26,13 +25,6 @@ UNSANITIZED = pytest.mark.parametrize("form", ["C", "Python"], indirect=True)
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "the pages"
-
-
-@pytest.fixture
-def on_disk():
-    """/tmp may be in memory."""
-    with tempfile.TemporaryDirectory(dir="/var/tmp") as directory:
-        yield Path(directory, "pages")
 
 
 @pytest.fixture
@@ -319,3 +311,67 @@ def test_the_index_takes_the_stated_memory_even_at_a_stop(start, on_disk, form):
     resource.prlimit(server.process.pid, resource.RLIMIT_DATA, (limit, limit))
     stop(server)
     assert f"with {count} pages" in start(at=on_disk).log()
+
+
+@UNSANITIZED
+def test_a_cold_file_is_read_only_for_the_pages_asked_for(start, on_disk, form):
+    server = start("--capacity=64M", at=on_disk)
+    Client(server, NAME).fill(1, 4096)
+    stop(server)
+    with open(on_disk) as file:
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    server = start(at=on_disk)
+    client, before = Client(server, NAME), figure(server, "io", "read_bytes")
+    assert client.has(1, 1024)
+    for first in range(1024, 4096, 64):
+        assert client.put(1, pages(first, 64, seed=5), tag=999) == OK
+    assert 1024 <= (figure(server, "io", "read_bytes") - before) / PAGE < 1300
+
+
+def test_an_error_of_the_file_is_logged_and_fails_one_request(start, on_disk, form):
+    server = start("--capacity=16M", at=on_disk)
+    client, pid = Client(server, NAME), server.process.pid
+    client.fill(1, 128)
+
+    def logged(cause):
+        wait_for(lambda: f"{str(on_disk)!r}: {cause}" in server.log(), "the log")
+
+    usual = resource.prlimit(pid, resource.RLIMIT_FSIZE)
+    resource.prlimit(pid, resource.RLIMIT_FSIZE, (10 * PAGE, usual[1]))
+    assert client.put(1, pages(64, 64, seed=9)) == client.put(2, pages(0, 1)) == FULL
+    logged("File too large")
+    resource.prlimit(pid, resource.RLIMIT_FSIZE, usual)
+    assert client.has(1, 128)
+
+    os.truncate(on_disk, 65 * PAGE + 100)
+    assert client.get(1, 0, 64 * PAGE) is None and client.has(1, 64)
+    logged("it has been truncated")
+
+
+def test_a_truncated_file_in_memory_is_logged(small_disk, start, path, form):
+    server = start("--capacity=4M")
+    client = Client(server)
+    client.fill(1, 64)
+    os.truncate(path, PAGE)
+    client.send(GET, 1, 1, [0])
+    wait_for(lambda: f"{str(path)!r}: it has been truncated" in server.log(), "the log")
+
+
+def test_punching_holes_holds_up_no_other_client(start, on_disk, form, tmp_path):
+    """The first hole takes a minute, or until the tracer has left."""
+    server = start("--capacity=16M", at=on_disk)
+    client, other, log = Client(server), Client(server), tmp_path / "calls"
+    client.fill(1, 2048)
+    other.fill(1, 1)
+    calls = "fallocate,madvise"
+    command = "strace", "-fo", log, "-p", str(server.process.pid), f"-etrace={calls}"
+    command += (f"-einject={calls}:delay_enter=60s",)
+    with subprocess.Popen(command, stderr=subprocess.PIPE) as tracer:
+        try:
+            assert b"attached" in tracer.stderr.readline()
+            client.remove(1, 0, 2048)
+            wait_for(lambda: re.search("PUNCH|REMOVE", log.read_text()), "the hole")
+            other.sock.settimeout(10)
+            assert other.call(PING) == other.remove(1, 0, 1) == OK
+        finally:
+            tracer.kill()

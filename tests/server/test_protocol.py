@@ -291,9 +291,10 @@ def test_any_spelling_of_every_address_takes_ipv4_too(own, wildcard):
     assert Client(server).call(PING) == OK
 
 
-@pytest.mark.parametrize("capacity", ["2M", "64M"], ids=["copied", "direct"])
-def test_any_history_agrees_with_a_dictionary(own, form, capacity):
-    server = own(Server("127.0.0.1", "--capacity", capacity))
+@pytest.mark.parametrize("way", ["copied", "direct", "disk"])
+def test_any_history_agrees_with_a_dictionary(own, form, way, on_disk):
+    options = ["--capacity", "2M" if way == "copied" else "64M"]
+    server = own(Server("127.0.0.1", *options, *["--store", on_disk] * (way == "disk")))
     client, chance, model = Client(server), random.Random(1), {}
     for step in range(3000):
         owner, tag = chance.randrange(3), step + chance.randrange(1, 20)

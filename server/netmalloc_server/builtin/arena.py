@@ -1,9 +1,10 @@
 # SPDX-License-Identifier: MIT
-"""The arena is one mapped file of slots, and each slot has room for one page.
+"""The arena is one file of slots, and each slot has room for one page.
 
 The file is sparse. A slot is allocated while it has memory or disk behind it.
 """
 
+import ctypes
 import errno
 import mmap
 import os
@@ -12,9 +13,15 @@ from array import array
 from collections.abc import Iterable
 
 from ..wire import PAGE
+from . import machine
 
 MAX_SLOTS = 2**32 - 1
 _UNALLOCATED, _ALLOCATED = b"\0", b"\1"
+
+# Python's only way to punch a hole, mmap.madvise(), holds the GIL while it does.
+_fallocate = ctypes.CDLL(None, use_errno=True).fallocate
+_fallocate.argtypes = ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64
+_PUNCH_HOLE = 3  # FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE
 
 
 def slots_for(capacity: int) -> int:
@@ -36,27 +43,36 @@ def _runs(slots: Iterable[int]) -> list[list[int]]:
 class Arena:
     """The caller keeps two threads from changing it at once."""
 
-    def __init__(self, file: int, slots: int, offset: int = 0, extra: int = 0) -> None:
+    def __init__(
+        self,
+        file: int,
+        slots: int,
+        offset: int = 0,
+        extra: int = 0,
+        is_anonymous: bool = False,
+    ) -> None:
         """For each allocated slot, `extra` bytes are set aside after the last slot."""
         self.file, self.slots, self.offset = file, slots, offset
         self.allocated = 0
         self._extra = extra
-        self._map = mmap.mmap(file, slots * PAGE, offset=offset)
+        self.error = ctypes.c_int()  # the file's latest errno; C code sets it too
+        self._is_anonymous = is_anonymous
+        self.view = None  # a mapping, if the file is in memory
+        if is_anonymous or machine.is_in_memory(file):
+            mapping = mmap.mmap(file, slots * PAGE, offset=offset)
+            mapping.madvise(mmap.MADV_RANDOM)
+            self.view = memoryview(mapping)
         # Or the kernel reads, or fills in, the holes around each page.
-        self._map.madvise(mmap.MADV_RANDOM)
-        self.view = memoryview(self._map)
+        os.posix_fadvise(file, 0, 0, os.POSIX_FADV_RANDOM)
         self.states = mmap.mmap(-1, slots, mmap.MAP_PRIVATE)  # a byte for each slot
         self._first_unallocated = 0
         self._set_aside = 0
-        self._is_in_memory = False
 
     @classmethod
     def in_memory(cls, slots: int) -> "Arena":
         file = os.memfd_create("netmalloc")
         os.ftruncate(file, slots * PAGE)
-        arena = cls(file, slots)
-        arena._is_in_memory = True
-        return arena
+        return cls(file, slots, is_anonymous=True)
 
     def adopt(self, count: int) -> None:
         """Count the slots that hold an earlier run's pages as allocated."""
@@ -94,7 +110,8 @@ class Arena:
                 os.posix_fallocate(self.file, start, (end - first) * PAGE)
             except OSError as error:
                 if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.ENOMEM):
-                    raise
+                    self.error.value = error.errno or errno.EIO
+                    break
                 most = len(slots) + (end - first) // 2
                 continue
             self.states[first:end] = _ALLOCATED * (end - first)
@@ -103,28 +120,37 @@ class Arena:
             slots.extend(range(first, end))
         return slots
 
-    def read(self, slot: int) -> bytes:
-        return os.pread(self.file, PAGE, self.offset + slot * PAGE)
+    def read(self, slot: int) -> bytes | None:
+        """Return None if the file fails."""
+        try:
+            page = os.pread(self.file, PAGE, self.offset + slot * PAGE)
+            if len(page) == PAGE:
+                return page
+            self.error.value = errno.ENODATA
+        except OSError as error:
+            self.error.value = error.errno or errno.EIO
+        return None
 
     def write(self, slot: int, page: bytes) -> bool:
-        """Copy a page into an allocated slot. Return False if the disk fails."""
-        if self._is_in_memory:
+        """Copy a page into an allocated slot. Return False if the file fails."""
+        if self._is_anonymous and self.view:
             # Only mapped pages count as ours, for ps and for the OOM killer.
             self.view[slot * PAGE : (slot + 1) * PAGE] = page
             return True
         try:
-            # Through the mapping, a disk that fails would be SIGBUS.
-            return os.pwrite(self.file, page, self.offset + slot * PAGE) == PAGE
-        except OSError:
-            return False
+            if os.pwrite(self.file, page, self.offset + slot * PAGE) == PAGE:
+                return True
+            self.error.value = errno.ENOSPC
+        except OSError as error:
+            self.error.value = error.errno or errno.EIO
+        return False
 
     def punch(self, first: int, end: int) -> None:
-        try:
-            self._map.madvise(mmap.MADV_REMOVE, first * PAGE, (end - first) * PAGE)
-        except OSError as error:
-            # The file system then keeps the blocks, and they are used again.
-            if error.errno not in (errno.EOPNOTSUPP, errno.ENOSPC):
-                raise
+        """If this fails, the file system keeps the blocks, and they are used again."""
+        start, size = self.offset + first * PAGE, (end - first) * PAGE
+        failed = _fallocate(self.file, _PUNCH_HOLE, start, size)
+        if failed and ctypes.get_errno() not in (errno.EOPNOTSUPP, errno.ENOSPC):
+            self.error.value = ctypes.get_errno()
 
     def deallocate(self, slots: Iterable[int]) -> None:
         """Give their memory or disk back to the system."""

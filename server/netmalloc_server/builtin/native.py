@@ -27,7 +27,7 @@ _ALL_OWNERS = 2**64 - 1
 _ENTRIES_AT_ONCE = 2048
 _P, _N = c_void_p, c_uint64
 _FUNCTIONS: dict[str, list[Any]] = {  # the result, then the arguments
-    "table_new": [_P, _P, _P, c_int, _N, _N, _N, _N],
+    "table_new": [_P, _P, _P, _P, c_int, _N, _N, _N, _N],
     "table_held": [_N, _P],
     "table_limit": [None, _P, _N],
     "table_add_free": [None, _P, _P, _N],
@@ -91,9 +91,11 @@ class NativeTable:
     def __init__(
         self, c: ctypes.CDLL, arena: Arena, quota: int, reservable: int
     ) -> None:
-        where = _address(arena.view), _address(arena.states), arena.file, arena.offset
+        mapping = _address(arena.view) if arena.view else None
+        shared = mapping, _address(arena.states), _address(arena.error)
+        where = arena.file, arena.offset, arena.slots
         self._c = c
-        self._it = _made(c.nm_table_new(*where, arena.slots, quota, reservable))
+        self._it = _made(c.nm_table_new(*shared, *where, quota, reservable))
 
     def new_client(self) -> ClientTable:
         return _NativeClientTable(self._c, _made(self._c.nm_client_new(self._it)))

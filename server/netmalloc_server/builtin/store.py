@@ -2,6 +2,7 @@
 """The built-in store: its clients, and the arena's slots as the table needs them."""
 
 import ctypes
+import errno
 import logging
 import os
 import secrets
@@ -22,6 +23,8 @@ from .table import NO_FREE_SLOTS, PythonTable, Table
 BATCH = 2 * wire.MAX_PAGES
 # Beside its pages, the server needs this much memory.
 OUR_OWN_PAGES = 4096
+# An error of the file that goes on is logged once in this time.
+COMPLAINT_SECONDS = 60
 
 
 def size_text(pages: int) -> str:
@@ -143,6 +146,7 @@ class BuiltinStore:
         self.records: Records = self._records
         self._grace = grace
         self._closed = False
+        self._quiet_until: dict[int, float] = {}  # by errno
         self._arena_lock = threading.Lock()
         self._file = file = StoreFile(path) if path else None
         if file and file.header.slots and not file.header.closed:
@@ -226,18 +230,34 @@ class BuiltinStore:
 
     def _trim(self, keep: int) -> bool:
         with self._arena_lock:
-            slots = self.table.take_free(keep, 8 * BATCH)
+            slots = self.table.take_free(keep, BATCH)
             self._arena.deallocate(slots)
             self._update_limit()
         return bool(slots)
 
     def _maintain(self) -> None:
+        self._log_file_error()
         self._expire()
         before = self._arena.allocated
         while self._trim(BATCH):
             pass
         if before - self._arena.allocated > BATCH + self._arena.allocated // 64:
             machine.trim_heap()
+
+    def _log_file_error(self) -> None:
+        number, now = self._arena.error.value, time.monotonic()
+        if not number:
+            return
+        self._arena.error.value = 0
+        if now > self._quiet_until.get(number, 0):
+            self._quiet_until[number] = now + COMPLAINT_SECONDS
+            logging.error(
+                "cannot read or write pages in %s: %s",
+                repr(self._file.path) if self._file else "memory",
+                "it has been truncated"
+                if number == errno.ENODATA
+                else os.strerror(number),
+            )
 
     def periodic_tasks(self) -> Sequence[Callable[[], None]]:
         return [self._maintain]

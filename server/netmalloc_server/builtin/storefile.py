@@ -137,7 +137,7 @@ class StoreFile:
             for piece in index:
                 size += file.write(piece)
                 check = zlib.crc32(piece, check)
-        # This writes the mapped pages too, and they must be there first.
+        # This writes the pages too, and they must be there first.
         os.fsync(self.descriptor)
         self._write_header(
             self.header._replace(closed=True, index_size=size, index_check=check)
