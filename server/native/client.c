@@ -13,6 +13,7 @@
 
 #define NONE UINT32_MAX
 #define MIN_CELLS 4
+#define WRITING (1U << 31)
 
 struct owner {
 	uint64_t number;
@@ -216,19 +217,93 @@ bool nm_client_commit(struct client_table *client,
 	return all;
 }
 
+/* Claims a page's slot for an overwrite, unless it is in use or is newer. */
+static uint32_t begin_overwrite(struct client_table *client,
+				const struct owner *owner, uint64_t tag,
+				uint64_t address)
+{
+	uint32_t slot = look_up(client->table, owner, address);
+	struct slot *slots = client->table->slots;
+
+	if (slot == NONE || slots[slot].refs != 1 || slots[slot].tag > tag)
+		return NONE;
+	slots[slot] = (struct slot){ address, tag, WRITING | 2 };
+	return slot;
+}
+
+/*
+ * As nm_client_commit(), for pages that are still to be written to the disk. A
+ * page keeps its slot if it can, or neighbours would scatter over the file.
+ */
+bool nm_client_write(struct client_table *client, const struct request *request,
+		     uint32_t *reserved, const char *pages)
+{
+	uint32_t slots[MAX_PAGES], claimed[MAX_PAGES], nr_claimed = 0;
+	struct request rest = { .owner = request->owner, .tag = request->tag };
+	struct table *table = client->table;
+	const struct owner *owner;
+	bool written;
+
+	nm_sort_slots(reserved, request->count);
+	pthread_mutex_lock(&client->lock);
+	owner = find_owner(client, request->owner);
+	for (uint32_t n = 0; n < request->count; n++) {
+		slots[n] = begin_overwrite(client, owner, request->tag,
+					   request->addresses[n]);
+		if (slots[n] != NONE) {
+			claimed[nr_claimed++] = slots[n];
+		} else {
+			slots[n] = reserved[rest.count];
+			rest.addresses[rest.count++] = request->addresses[n];
+		}
+	}
+	pthread_mutex_unlock(&client->lock);
+	written = nm_file_write(table, slots, request->count, pages);
+	nm_table_add_free(table, reserved + rest.count, nr_claimed);
+
+	pthread_mutex_lock(&client->lock);
+	while (nr_claimed--) {
+		table->slots[claimed[nr_claimed]].refs &= ~WRITING;
+		unref(client, claimed[nr_claimed]);
+	}
+	pthread_cond_broadcast(&client->written);
+	pthread_mutex_unlock(&client->lock);
+	if (written)
+		return nm_client_commit(client, &rest, reserved);
+	nm_table_add_free(table, reserved, rest.count);
+	return false;
+}
+
+/* Returns false if a page is missing. It waits until none is half written. */
+static bool find_whole(struct client_table *client, uint64_t number,
+		       const uint64_t *addresses, uint32_t count,
+		       uint32_t *slots)
+{
+	const struct owner *owner = find_owner(client, number);
+	uint32_t n = 0;
+
+	while (n < count) {
+		slots[n] = look_up(client->table, owner, addresses[n]);
+		if (slots[n] == NONE)
+			return false;
+		if (client->table->slots[slots[n++]].refs & WRITING) {
+			pthread_cond_wait(&client->written, &client->lock);
+			owner = find_owner(client, number);
+			n = 0;
+		}
+	}
+	return true;
+}
+
 /* Keeps all the request's slots as they are, or none if one is missing. */
 bool nm_client_pin(struct client_table *client, const struct request *request,
 		   uint32_t *slots)
 {
-	const struct owner *owner;
-	bool all = true;
+	bool all;
 
 	pthread_mutex_lock(&client->lock);
-	owner = find_owner(client, request->owner);
-	for (uint32_t n = 0; all && n < request->count; n++) {
-		slots[n] = look_up(client->table, owner, request->addresses[n]);
-		all = slots[n] != NONE;
-	}
+	all = find_whole(client, request->owner, request->addresses,
+			 request->count, slots);
 	for (uint32_t n = 0; all && n < request->count; n++)
 		client->table->slots[slots[n]].refs++;
 	pthread_mutex_unlock(&client->lock);
@@ -250,7 +325,9 @@ struct client_table *nm_client_new(struct table *table)
 
 	if (client)
 		*client = (struct client_table){
-			.table = table, .lock = PTHREAD_MUTEX_INITIALIZER
+			.table = table,
+			.lock = PTHREAD_MUTEX_INITIALIZER,
+			.written = PTHREAD_COND_INITIALIZER,
 		};
 	return client;
 }
@@ -337,8 +414,8 @@ bool nm_client_get(struct client_table *client, uint64_t number,
 	bool found;
 
 	pthread_mutex_lock(&client->lock);
-	slot = look_up(table, find_owner(client, number), address);
-	found = slot != NONE && nm_file_read(table, &slot, 1, page);
+	found = find_whole(client, number, &address, 1, &slot) &&
+		nm_file_read(table, &slot, 1, page);
 	pthread_mutex_unlock(&client->lock);
 	return found;
 }
@@ -380,10 +457,18 @@ void nm_client_drop(struct client_table *client, uint64_t number)
 
 	pthread_mutex_lock(&client->lock);
 	while ((owner = next_to_drop(client, number))) {
+		tdelete(owner, &client->owners, by_number);
+		/* On a disk, each hole that is punched takes long. */
+		if (!client->table->arena) {
+			pthread_mutex_unlock(&client->lock);
+			nm_sort_slots(owner->cells, owner->size);
+			pthread_mutex_lock(&client->lock);
+		}
 		for (uint64_t at = 0; at < owner->size; at++)
 			if (owner->cells[at] != NONE)
 				unref(client, owner->cells[at]);
-		forget_owner(client, owner);
+		free(owner->cells);
+		free(owner);
 	}
 	pthread_mutex_unlock(&client->lock);
 }

@@ -5,6 +5,7 @@
  */
 #include <errno.h>
 #include <fcntl.h>
+#include <stdlib.h>
 #include <unistd.h>
 
 #include "table.h"
@@ -17,6 +18,19 @@ uint32_t nm_run_length(const uint32_t *slots, uint32_t count)
 	while (length < count && slots[length] == slots[0] + length)
 		length++;
 	return length;
+}
+
+static int by_number(const void *a, const void *b)
+{
+	uint32_t x = *(const uint32_t *)a, y = *(const uint32_t *)b;
+
+	return (x > y) - (x < y);
+}
+
+/* Slots in order make long runs, and each run takes one system call. */
+void nm_sort_slots(uint32_t *slots, uint64_t count)
+{
+	qsort(slots, count, sizeof(*slots), by_number);
 }
 
 static off_t offset_of(const struct table *table, uint32_t slot)

@@ -181,7 +181,7 @@ static enum outcome put(struct client_table *client,
 	struct table *table = client->table;
 	struct iovec parts[MAX_PAGES];
 	enum outcome outcome = UNHANDLED;
-	bool all;
+	bool all = false;
 
 	if (nm_client_fits(client, request->owner, request->addresses, count))
 		outcome = nm_table_reserve(table, slots, count);
@@ -189,12 +189,12 @@ static enum outcome put(struct client_table *client,
 		return outcome;
 	outcome = move(connection->socket, false, parts,
 		       describe(table, slots, count, buffer, parts));
-	all = !outcome &&
-	      (!buffer || nm_file_write(table, slots, count, buffer));
-	if (all)
-		all = nm_client_commit(client, request, slots);
-	else
+	if (outcome)
 		nm_table_add_free(table, slots, count);
+	else if (buffer)
+		all = nm_client_write(client, request, slots, buffer);
+	else
+		all = nm_client_commit(client, request, slots);
 	nm_table_unreserve(table, count);
 	if (outcome)
 		return outcome;

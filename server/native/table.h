@@ -11,8 +11,8 @@
  *
  * An allocated slot is on the free list, reserved for a page that is arriving,
  * or held by a client. A held slot has one reference for its address, and one
- * for each reply that is being sent from it. So no lock is held while we wait
- * for a socket.
+ * for each reply that is being sent from it or write that is going to it. So no
+ * lock is held while serve.c waits for a socket or a disk.
  *
  * Lock order: a client's table, then the table.
  */
@@ -51,7 +51,7 @@ enum total {
 /* The lock of the client that holds a slot guards this record of it. */
 struct slot {
 	uint64_t address, tag;
-	uint32_t refs;
+	uint32_t refs; /* and the bit WRITING of client.c */
 } __attribute__((packed, aligned(4)));
 
 struct table {
@@ -73,6 +73,7 @@ struct client_table {
 	struct table *table;
 	_Atomic uint64_t held;
 	pthread_mutex_t lock;
+	pthread_cond_t written; /* An overwrite in place has ended. */
 	void *owners; /* a tree of tsearch() */
 };
 
@@ -111,6 +112,7 @@ enum outcome nm_table_reserve(struct table *table, uint32_t *slots,
 void nm_table_unreserve(struct table *table, uint32_t count);
 
 uint32_t nm_run_length(const uint32_t *slots, uint32_t count);
+void nm_sort_slots(uint32_t *slots, uint64_t count);
 bool nm_file_read(const struct table *table, const uint32_t *slots,
 		  uint32_t count, char *pages);
 bool nm_file_write(const struct table *table, const uint32_t *slots,
@@ -139,6 +141,8 @@ void nm_client_unpin(struct client_table *client, const uint32_t *slots,
 		     uint32_t count);
 bool nm_client_commit(struct client_table *client,
 		      const struct request *request, const uint32_t *slots);
+bool nm_client_write(struct client_table *client, const struct request *request,
+		     uint32_t *reserved, const char *pages);
 
 enum outcome nm_client_serve(struct client_table *client,
 			     struct connection *connection);

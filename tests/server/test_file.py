@@ -1,10 +1,12 @@
 # SPDX-License-Identifier: MIT
 """--store file:PATH, through stops, kills, damage and a full disk."""
 
+import contextlib
 import gzip
 import os
 import re
 import resource
+import select
 import signal
 import struct
 import subprocess
@@ -14,7 +16,7 @@ from pathlib import Path
 
 import pytest
 
-from client import FULL, GET, OK, PAGE, PING, Client, page, pages
+from client import FULL, GET, OK, PAGE, PING, PUT, Client, page, pages
 from harness.server import Server
 from harness.shell import ROOT, Failure, run, wait_for
 
@@ -43,6 +45,19 @@ def stop(server):
 def figure(server, file, name):
     text = Path(f"/proc/{server.process.pid}/{file}").read_text()
     return int(re.search(rf"^{name}:\s+(\d+)", text, re.M)[1])
+
+
+@contextlib.contextmanager
+def stalling(server, calls, log):
+    """These system calls wait until the block ends."""
+    command = "strace", "-fo", log, "-p", str(server.process.pid), f"-etrace={calls}"
+    command += (f"-einject={calls}:delay_enter=100s",)
+    with subprocess.Popen(command, stderr=subprocess.PIPE) as tracer:
+        try:
+            assert b"attached" in tracer.stderr.readline()
+            yield lambda call: wait_for(lambda: re.search(call, log.read_text()), call)
+        finally:
+            tracer.kill()
 
 
 def test_a_stop_loses_nothing(start, path, form):
@@ -328,6 +343,30 @@ def test_a_cold_file_is_read_only_for_the_pages_asked_for(start, on_disk, form):
     assert 1024 <= (figure(server, "io", "read_bytes") - before) / PAGE < 1300
 
 
+def test_overwrites_leave_neighbours_together(start, on_disk, form):
+    client = Client(start("--capacity=64M", at=on_disk))
+    client.fill(1, 256)
+    for first in range(0, 200, 7):
+        assert client.put(1, pages(first, 50)) == OK
+    with open(on_disk, "rb") as file:
+        assert file.read(257 * PAGE)[PAGE:] == b"".join(pages(0, 256).values())
+
+
+def test_a_page_that_is_being_overwritten_is_never_read(start, on_disk, tmp_path):
+    """The write is held up, and so the read of its page must be."""
+    server = start("--capacity=64M", at=on_disk)
+    writer = Client(server)
+    writer.fill(1, 64)
+    reader = Client(server, writer.name, channel=1)
+    with stalling(server, "pwrite64", tmp_path / "calls") as wait_for_call:
+        writer.send(PUT, 1, 1, [0], page(7))
+        wait_for_call("pwrite64")
+        assert reader.get(1, PAGE) == [page(1)]
+        reader.send(GET, 1, 1, [0])
+        assert not select.select([reader.sock], [], [], 0.3)[0]
+    assert writer.receive()[0] == OK and reader.receive()[1] == [page(7)]
+
+
 def test_an_error_of_the_file_is_logged_and_fails_one_request(start, on_disk, form):
     server = start("--capacity=16M", at=on_disk)
     client, pid = Client(server, NAME), server.process.pid
@@ -358,20 +397,11 @@ def test_a_truncated_file_in_memory_is_logged(small_disk, start, path, form):
 
 
 def test_punching_holes_holds_up_no_other_client(start, on_disk, form, tmp_path):
-    """The first hole takes a minute, or until the tracer has left."""
     server = start("--capacity=16M", at=on_disk)
-    client, other, log = Client(server), Client(server), tmp_path / "calls"
+    client, other = Client(server), Client(server)
     client.fill(1, 2048)
     other.fill(1, 1)
-    calls = "fallocate,madvise"
-    command = "strace", "-fo", log, "-p", str(server.process.pid), f"-etrace={calls}"
-    command += (f"-einject={calls}:delay_enter=60s",)
-    with subprocess.Popen(command, stderr=subprocess.PIPE) as tracer:
-        try:
-            assert b"attached" in tracer.stderr.readline()
-            client.remove(1, 0, 2048)
-            wait_for(lambda: re.search("PUNCH|REMOVE", log.read_text()), "the hole")
-            other.sock.settimeout(10)
-            assert other.call(PING) == other.remove(1, 0, 1) == OK
-        finally:
-            tracer.kill()
+    with stalling(server, "fallocate", tmp_path / "calls") as wait_for_call:
+        client.remove(1, 0, 2048)
+        wait_for_call("PUNCH_HOLE")
+        assert other.call(PING) == other.remove(1, 0, 1) == OK

@@ -323,9 +323,10 @@ def test_any_history_agrees_with_a_dictionary(own, form, way, on_disk):
         assert client.capacity - client.free == len(model)
 
 
-@pytest.mark.parametrize("capacity", ["16K", "64M"], ids=["copied", "direct"])
-def test_half_a_page_never_replaces_a_whole_one(own, form, capacity):
-    server = own(Server("127.0.0.1", "--capacity", capacity))
+@pytest.mark.parametrize("way", ["copied", "direct", "disk"])
+def test_half_a_page_never_replaces_a_whole_one(own, form, way, on_disk):
+    options = ["--capacity", "16K" if way == "copied" else "64M"]
+    server = own(Server("127.0.0.1", *options, *["--store", on_disk] * (way == "disk")))
     client = Client(server)
     client.put(1, pages(0, 2))
     slow = Client(server, client.name, channel=1)
