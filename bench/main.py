@@ -12,7 +12,7 @@ from harness.shell import BUILD, say
 from . import access, auto, compressors, costs, heaps, messages, programs, results
 from . import services, swap
 from .lab import Lab, nbdkit
-from .server import shared_server
+from .server import cold_file, shared_server
 
 SECTIONS = {
     "patterns": access.pager_against_nbd,
@@ -38,6 +38,7 @@ SECTIONS = {
     "prefetch": access.prefetch,
     "scale": access.scale,
     "server": shared_server,
+    "file": cold_file,
     "cluster": access.cluster_store,
     "heaps": heaps.named_heaps,
     "topics": messages.against_peers,

@@ -1,11 +1,14 @@
 # SPDX-License-Identifier: MIT
-"""The server against nbdkit, natively, and the time that it takes to restart."""
+"""The server, natively: against nbdkit, against a plain file, and restarting."""
 
+import contextlib
 import itertools
+import os
 import subprocess
 import tempfile
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from statistics import geometric_mean, median
 
 from harness.server import Server
@@ -19,6 +22,8 @@ CLIENT_COUNTS = 1, 4, 16
 SECONDS = 1
 RATE = "pages_a_second"
 USUAL_MEBIBYTES = 64
+LIMIT_MEBIBYTES = 128
+COLD_SECONDS = 2
 
 Endpoint = tuple[str, int]
 
@@ -86,3 +91,50 @@ def shared_server(lab: Lab) -> Iterator[Row]:
     )
     note = f"native; {median(small):.2f} s and {median(large):.2f} s"
     yield Row("restart at 640 MiB / at 64 MiB: time", large, small, None, 10, note=note)
+
+
+@contextlib.contextmanager
+def _limited_memory() -> Iterator[list[str]]:
+    """Give a prefix that runs a command in a new cgroup, within our own limits."""
+    lines = Path("/proc/self/cgroup").read_text().splitlines()
+    own = dict(line.split(":", 2)[1:] for line in lines)
+    if "memory" in own:
+        parent, limit = f"memory{own['memory']}", "memory.limit_in_bytes"
+    else:
+        parent, limit = os.path.dirname(own[""]), "memory.max"
+    cgroup = Path(tempfile.mkdtemp(dir=f"/sys/fs/cgroup/{parent}"))
+    try:
+        (cgroup / limit).write_text(f"{LIMIT_MEBIBYTES}M")
+        yield ["sh", "-ec", 'echo $$ >"$0/cgroup.procs"; exec "$@"', str(cgroup)]
+    finally:
+        cgroup.rmdir()
+
+
+def _cold_time(op: str, advice: int | None) -> float:
+    """Return the milliseconds for 64 pages: ours, or a plain file's with advice."""
+    client = PROGRAMS / "clients"
+    work = [str(word) for word in (1, op, 64, COLD_SECONDS, 4 * LIMIT_MEBIBYTES)]
+    with tempfile.TemporaryDirectory(dir="/var/tmp") as directory:
+        path = f"{directory}/pages"
+        with _limited_memory() as limited:
+            if advice is not None:
+                output = run(*limited, client, "file", path, str(advice), *work)
+            else:
+                with Server(HOST, "--store", path, prefix=limited) as server:
+                    output = run(client, "netmalloc", HOST, str(server.port), *work)
+    return 64_000 / parse(output)[RATE]
+
+
+def cold_file(lab: Lab) -> Iterator[Row]:
+    sides = None, os.POSIX_FADV_NORMAL, os.POSIX_FADV_RANDOM
+    for op in "read", "write":
+        runs = [[_cold_time(op, side) for side in sides] for _ in lab.runs]
+        ours, *plain = ([*times] for times in zip(*runs))
+        best = min(plain, key=median)
+        note = f"native; {median(ours):.3f} ms and {median(best):.3f} ms"
+        title = f"cold file, {op} 64: time / p{op}'s"
+        yield Row(title, ours, best, at_most=1.5, note=note)
+        with Server(HOST) as server:
+            command = _clients(("netmalloc", server.port), 1, op, 64)
+            times = [64_000 / parse(run(*command))[RATE] for _ in lab.runs]
+        yield Row(f"a store in memory, {op} 64: time / that p{op}'s", times, best)

@@ -1,8 +1,9 @@
 /* SPDX-License-Identifier: MIT */
-/* Each thread's client of our server or of nbdkit: one request at a time. */
+/* Each thread's client of our server, nbdkit or a file: a request at a time. */
 #pragma once
 #include <arpa/inet.h>
 #include <endian.h>
+#include <fcntl.h>
 #include <netinet/tcp.h>
 #include <sys/random.h>
 
@@ -81,14 +82,31 @@ static void move_nbd(bool write, long first, long count)
 	must(!reply[1]);
 }
 
+static void move_file(bool write, long first, long count)
+{
+	must((write ? pwrite(sock, data, count * PAGE, first * PAGE) :
+		      pread(sock, data, count * PAGE, first * PAGE)) ==
+	     count * PAGE);
+}
+
 typedef void move_fn(bool write, long first, long count);
 
-/* Takes "netmalloc" or "nbd", an IPv4 address and a port. */
+/*
+ * Takes "netmalloc" or "nbd", an IPv4 address and a port; or "file", a path and
+ * the advice for posix_fadvise().
+ */
 static move_fn *dial(char **words)
 {
 	struct sockaddr_in address = { .sin_family = AF_INET };
 	bool nbd = !strcmp(words[0], "nbd");
 
+	fill(data, sizeof(data), 1);
+	if (!strcmp(words[0], "file")) {
+		sock = open(words[1], O_RDWR | O_CREAT, 0600);
+		must(!posix_fadvise(sock, 0, 0,
+				    (int)strtol(words[2], NULL, 10)));
+		return move_file;
+	}
 	must(inet_pton(AF_INET, words[1], &address.sin_addr));
 	address.sin_port = htons(strtol(words[2], NULL, 10));
 	sock = socket(AF_INET, SOCK_STREAM, 0);
@@ -96,6 +114,5 @@ static move_fn *dial(char **words)
 			 sizeof(int)));
 	must(!connect(sock, (struct sockaddr *)&address, sizeof(address)));
 	(nbd ? handshake_nbd : handshake_netmalloc)();
-	fill(data, sizeof(data), 1);
 	return nbd ? move_nbd : move_netmalloc;
 }
