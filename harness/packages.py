@@ -24,7 +24,7 @@ TEST = (
     " python3-pytest python3-pytest-xdist python3-hypothesis python3-matplotlib"
     " python3-prometheus-client"
     " debhelper dh-dkms dkms build-essential lintian man-db git systemd openssl strace"
-    " linux-perf|linux-tools-generic dbus-user-session libpam-systemd"
+    " linux-perf|linux-tools-generic dbus-user-session libpam-systemd e2fsprogs"
 )
 COVERAGE = "python3-coverage"
 DEBUG_KERNEL = "bc bison flex libelf-dev libssl-dev"

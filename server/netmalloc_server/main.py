@@ -3,6 +3,7 @@
 
 import argparse
 import contextlib
+import errno
 import ipaddress
 import logging
 import os
@@ -23,6 +24,10 @@ POLITE_SIGNALS = "HUP INT QUIT TERM USR1 USR2 ALRM VTALRM PROF XCPU IO PWR".spli
 
 class _CannotStart(Exception):
     pass
+
+
+class _Misconfigured(Exception):
+    """Trying again will not help. It has the status of a wrong option."""
 
 
 def _stop_signals() -> list[int]:
@@ -55,7 +60,16 @@ def _using(path: str | None) -> Iterator[None]:
         yield
     except OSError as error:
         what = repr(path) if path else "memory"
-        raise StoreError(f"cannot keep pages in {what}: {error.strerror}") from None
+        problem = f"cannot keep pages in {what}: {error.strerror}"
+        allowed = os.environ.get("STATE_DIRECTORY")  # systemd sets it
+        if path and allowed and not os.path.abspath(path).startswith(allowed + "/"):
+            if error.errno in (errno.EROFS, errno.EACCES, errno.ENOENT):
+                raise _Misconfigured(
+                    f"{problem}: DynamicUser= lets this service keep files only in"
+                    f" {allowed}; to use another disk or a tmpfs, mount it on"
+                    f" /var/lib/private/{os.path.basename(allowed)}"
+                ) from None
+        raise StoreError(problem) from None
 
 
 def _open_store(given: argparse.Namespace) -> Store:
@@ -107,9 +121,9 @@ def main() -> int:
         finally:
             with _using(given.path):
                 store.close()
-    except (StoreError, _CannotStart) as error:
+    except (StoreError, _CannotStart, _Misconfigured) as error:
         logging.error("%s", error)
-        return 1
+        return 2 if isinstance(error, _Misconfigured) else 1
     logging.info("stopped")
     if "rediss" in (given.redis or ""):
         # OpenSSL's exit handler would free what our other threads still use.

@@ -84,7 +84,7 @@ def shut_down(rig):
     return console
 
 
-def the_server_outwaits_its_redis(rig):
+def install_the_server(rig):
     unit = ROOT / "debian/netmalloc-server.service"
     built = ROOT / "VERSION", BUILD / "server/fast-table.so"
     rig.run(
@@ -92,16 +92,23 @@ def the_server_outwaits_its_redis(rig):
         f" cp -r {quote(ROOT)}/server /opt;"
         f" cp {quote(*built)} /opt/server/net*;"
         " ln -s /opt/server/server.py /usr/bin/netmalloc-server;"
-        " echo OPTIONS=--store=redis://127.0.0.1:7001 >/etc/default/netmalloc-server;"
-        " systemctl daemon-reload; systemctl start netmalloc-server"
+        " systemctl daemon-reload"
     )
+
+
+def start_the_server(rig, store):
+    settings = "/etc/default/netmalloc-server"
+    rig.run(
+        f"echo OPTIONS=--store={store} >{settings}; systemctl restart netmalloc-server"
+    )
+
+
+def the_server_outwaits_its_redis(rig):
+    install_the_server(rig)
+    start_the_server(rig, "redis://127.0.0.1:7001")
     restarts = "show -P NRestarts netmalloc-server"
     wait_for(lambda: int(ask(rig, restarts)) >= 1, "another try", 100)
     assert ask(rig, "show -P StartLimitIntervalUSec netmalloc-server") == "0"
-    options = "OPTIONS=--store=file:/var/lib/netmalloc/pages"
-    rig.run(f"echo {options} >/etc/default/netmalloc-server")
-    started = "/var/lib/netmalloc/pages' with 0 pages; the data path is in C"
-    wait_for(lambda: started in rig.guest.console(), "the server", 100)
 
 
 def test_an_ordinary_user_and_a_clean_shutdown(rig):
@@ -214,3 +221,44 @@ def test_the_server_is_away_at_boot_and_at_shutdown(rig):
     server.stop()
     rig.guest.start("cksum /dev/shm/f")  # it waits, and not even SIGKILL ends it
     assert "reads failed" in shut_down(rig)
+
+
+@pytest.mark.full
+@pytest.mark.guest(usual=True)
+def test_the_service_keeps_its_file_or_refuses_it(rig):
+    boot(rig, rig.server.address, service="disable")
+    install_the_server(rig)
+    rig.run(
+        "set -e; mkdir /mnt/ssd; mkfs.ext4 -q /dev/vda; modprobe ext4;"
+        " mount /dev/vda /mnt/ssd"
+    )
+    rig.run("chmod 1777 /mnt/ssd /tmp")
+    for place in "/dev/shm", "/tmp", "/mnt/ssd":
+        start_the_server(rig, f"{place}/pages")
+        said = f"'{place}/pages'.*"
+        line = wait_for(
+            lambda: re.search(said + "\n", rig.guest.console()), place, 100
+        )[0]
+        assert "DynamicUser=" in line and "/var/lib/private/netmalloc" in line
+        wait_for(lambda: ask(rig, "is-failed netmalloc-server") == "failed", "its end")
+
+    rig.allow_log("no answer for|is back")
+    manual = (ROOT / "docs/server.md").read_text()
+    for mount in re.findall(r"^sudo (mkdir -p .*)\nsudo (mount .*)", manual, re.M):
+        starts = rig.guest.console().count("the data path is in C")
+        rig.run(" && ".join(mount))
+        start_the_server(rig, "/var/lib/netmalloc/pages")
+        wait_for(
+            lambda: rig.guest.console().count("the data path is in C") > starts,
+            "it",
+            100,
+        )
+        rig.load(server="127.0.0.1:12345", timeout=0)
+        driver = rig.stored_driver(100)
+        rig.run("systemctl restart netmalloc-server")
+        driver.do("check 0 100 1")
+        rig.end_processes()
+        rig.unload()
+        rig.run("systemctl stop netmalloc-server; umount /var/lib/private/netmalloc")
+    assert rig.run("find /mnt/ssd /var/lib/private -name pages").count("/mnt/ssd") == 1
+    assert rig.guest.console().count("with 100 pages") == 2
