@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: MIT
 """Clients of both protocols, written from docs/protocol.md and not the server."""
 
+import contextlib
 import hmac
 import os
 import socket
@@ -113,6 +114,10 @@ class Client(Socket):
         return self.call(REMOVE, owner, count, [address], tag=tag)
 
 
+class Refused(Exception):
+    pass
+
+
 class Member(Client):
     FLAGS = 2
 
@@ -123,6 +128,8 @@ class Member(Client):
     def ask(self, op, body=b""):
         self.send(op, count=len(body) // 8, body=body)
         _, status, words = struct.unpack("<HHI16x", self.read(24))
+        if status == FULL:
+            raise Refused
         assert status == OK
         return self.read(8 * words)
 
@@ -143,6 +150,10 @@ class Member(Client):
         notice = label + os.urandom(48)
         self.ask(POST, notice)
         return notice
+
+    def try_to_publish(self, topic, count):
+        with contextlib.suppress(Refused):
+            return self.publish(topic, count)
 
     def poll(self, *acknowledged):
         body = self.ask(POLL, b"".join(notice[:32] for notice in acknowledged))

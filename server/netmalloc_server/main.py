@@ -84,7 +84,8 @@ def _open_store(given: argparse.Namespace) -> Store:
 
 
 def _serve(given: argparse.Namespace, store: Store) -> None:
-    service = Service(store, Members(store, given.grace), given.key, given.idle)
+    members = Members(store, given.grace, given.topic_quota)
+    service = Service(store, members, given.key, given.idle)
     with _listening_on(given.location, given.port):
         listener = Listener(service, given.location, given.port, given.max_connections)
     for number in _stop_signals():

@@ -120,6 +120,12 @@ def parse() -> argparse.Namespace:
         help="most to hold for one client (default: the capacity)",
     )
     add(
+        "--topic-quota",
+        metavar="SIZE",
+        type=size_in_pages,
+        help="most to hold for the messages of topics (default: half the capacity)",
+    )
+    add(
         "--key-file",
         dest="key",
         metavar="FILE",

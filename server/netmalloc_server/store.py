@@ -54,11 +54,10 @@ def after(prefix: bytes) -> bytes:
 class Records(Protocol):
     """An ordered set of strings of under 256 bytes. None is a prefix of another."""
 
-    def scan(self, prefix: bytes, most: int, skip: int = 0) -> list[bytes]:
-        """Return some of the records that have this prefix, in order."""
-
-    def exceed(self, number: int) -> bool:
-        """Are there more records than this?"""
+    def scan(
+        self, prefix: bytes, most: int, skip: int = 0, start: bytes = b""
+    ) -> list[bytes]:
+        """Return some records that have this prefix, in order, from `start` on."""
 
     def change(
         self,

@@ -4,6 +4,7 @@
 import gzip
 import re
 import struct
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,6 +12,7 @@ import pytest
 
 from client import (
     DROP,
+    FULL,
     OFFER,
     POLL,
     POST,
@@ -27,6 +29,10 @@ from harness.shell import ROOT, wait_for
 
 TOPIC, OTHER = b"\xff" * 16, bytes(16)
 OPTIONS = "127.0.0.1", "--grace", "1"
+
+
+def topic(user, number=0):
+    return struct.pack(">I10xH", user, number)
 
 
 def documented_user(nodes):
@@ -102,6 +108,22 @@ def test_notices_come_in_order_and_a_slow_member_keeps_few(members):
     assert kept == [*notices[:2], *notices[-3:]]
 
 
+def test_users_and_their_topics_take_turns(members):
+    publisher, subscriber, _ = members
+    lengths = {topic(1, n): 40 for n in range(4)} | {topic(1, 9): 1, topic(2): 40}
+    sent = {}
+    for name, length in lengths.items():
+        subscriber.subscribe(name, 100)
+        sent[name] = [publisher.publish(name, 1) for _ in range(length)]
+    got, latest = [], []
+    while len(got) < sum(lengths.values()):
+        latest = subscriber.poll(*latest)
+        got += latest
+    early = [notice[:16] for notice in got[:60]]
+    assert set(early) == set(lengths) and 25 <= early.count(topic(2)) <= 35
+    assert {name: [n for n in got if n.startswith(name)] for name in sent} == sent
+
+
 def test_a_poll_is_answered_when_a_notice_comes(members):
     publisher, subscriber, _ = members
     subscriber.subscribe(TOPIC, 1)
@@ -123,6 +145,72 @@ def test_a_member_that_vanishes_is_forgotten_and_an_idle_one_is_not(servers, mem
     wait_for(lambda: not publisher.can_read(lost), "its message to go")
     assert publisher.offer(TOPIC, 2)[1] == 0 and idle.can_read(kept)
     assert Member(servers[0], name=gone.name).session != gone.session
+
+
+def publish_until_refused(publisher, name, pages=8):
+    notices = []
+    while len(notices) < 2000 and (notice := publisher.try_to_publish(name, pages)):
+        notices.append(notice)
+    return notices
+
+
+@pytest.mark.parametrize(
+    "options,most",
+    [([], 2048), (["--topic-quota=1M"], 256), (["--client-quota=2M"], 512)],
+    ids=["default", "topic quota", "client quota"],
+)
+def test_topics_and_each_user_have_a_share_of_the_store(own, tmp_path, options, most):
+    options = "127.0.0.1", "--capacity=16M", "--store", tmp_path / "store", *options
+    with Server(*options) as server:
+        publisher, idle = Member(server), Member(server)
+        for user in range(9):
+            idle.subscribe(topic(user), 65536)
+        notices = publish_until_refused(publisher, topic(0))
+        assert len(notices) * 8 == most * 3 // 4
+    server = own(Server(*options))
+    publisher, idle = Member(server), Member(server, name=idle.name)
+    assert not publish_until_refused(publisher, topic(0))
+    others = [publish_until_refused(publisher, topic(n)) for n in range(1, 9)]
+    assert len(others[0]) * 8 == most * 3 // 16
+    assert most - 16 < 8 * len(sum(others, notices)) <= most
+    assert Client(server).fill(1, 512) == 512
+    for notice in notices:
+        idle.let_go(notice)
+    assert len(publish_until_refused(publisher, topic(8))) >= len(notices) * 3 // 4
+    assert server.log().count("topics have used up") == 1
+
+
+def test_servers_on_one_redis_count_each_others_messages(own):
+    redis = own(Redis("--maxmemory", str(4096 * 5300)))
+    one, two = (own(Server(*OPTIONS, f"--store=redis://{redis.address}")) for _ in "12")
+    publisher, second, idle = Member(one), Member(two), Member(two)
+    idle.subscribe(TOPIC, 65536)
+    notices = publish_until_refused(publisher, TOPIC)
+    assert len(notices) * 8 == 4096 // 2 * 3 // 4
+    time.sleep(1.1)
+    assert not publish_until_refused(second, TOPIC)
+    idle.let_go(*notices[:30])
+    wait_for(lambda: publisher.try_to_publish(TOPIC, 240), "room")
+
+
+def test_each_user_has_a_share_of_the_records(own):
+    """The server is given 400 records, since a million would take minutes."""
+    script = """import runpy, sys
+sys.argv.pop(0), sys.argv.pop(0), sys.path.insert(0, sys.argv[0].rpartition("/")[0])
+from netmalloc_server.topics import broker
+broker.MAX_RECORDS = 400
+runpy.run_path(sys.argv[0], run_name="__main__")"""
+    server = own(Server("127.0.0.1", prefix=[sys.executable, "-Bc", script]))
+    publisher, idle = Member(server), Member(server)
+    idle.subscribe(topic(1), 65536)
+    assert len(publish_until_refused(publisher, topic(1), 1)) == (300 - 2) // 3
+    idle.send(SUBSCRIBE, count=3, body=struct.pack("<16sQ", topic(1, 1), 1))
+    assert idle.receive()[0] == FULL
+    idle.subscribe(topic(2), 65536)
+    assert len(publish_until_refused(publisher, topic(2), 1)) == (75 - 2) // 3
+    idle.call(RELEASE)
+    Member(server).subscribe(topic(3), 65536)
+    assert len(publish_until_refused(publisher, topic(3), 1)) == (300 - 2) // 3
 
 
 def test_a_restart_from_a_file_keeps_topics(own, tmp_path):

@@ -23,16 +23,16 @@ class LocalRecords:
         self._lock = threading.Lock()
         self._saved = False
 
-    def _range(self, prefix: bytes) -> range:
-        start = bisect.bisect_left(self._records, prefix)
-        return range(start, bisect.bisect_left(self._records, after(prefix), start))
+    def _range(self, prefix: bytes, start: bytes = b"") -> range:
+        first = bisect.bisect_left(self._records, max(prefix, start))
+        return range(first, bisect.bisect_left(self._records, after(prefix), first))
 
-    def scan(self, prefix: bytes, most: int, skip: int = 0) -> list[bytes]:
+    def scan(
+        self, prefix: bytes, most: int, skip: int = 0, start: bytes = b""
+    ) -> list[bytes]:
         with self._lock:
-            return [self._records[n] for n in self._range(prefix)[skip : skip + most]]
-
-    def exceed(self, number: int) -> bool:
-        return len(self._records) > number
+            places = self._range(prefix, start)[skip : skip + most]
+            return [self._records[n] for n in places]
 
     def change(
         self,

@@ -2,7 +2,6 @@
 """The records of topics as one sorted set, shared by all servers on this Redis."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from ..store import after
 from .link import Command, Link
@@ -35,15 +34,12 @@ class RedisRecords:
     def __init__(self, link: Link) -> None:
         self._link = link
 
-    def _range(self, *words: object) -> Any:
-        return self._link.run([Command(KEY, ("ZRANGE", KEY, *words))])[0]
-
-    def scan(self, prefix: bytes, most: int, skip: int = 0) -> list[bytes]:
-        bounds = b"[" + prefix, b"(" + after(prefix)
-        return list(self._range(*bounds, "BYLEX", "LIMIT", skip, most))
-
-    def exceed(self, number: int) -> bool:
-        return bool(self._range(number, number))
+    def scan(
+        self, prefix: bytes, most: int, skip: int = 0, start: bytes = b""
+    ) -> list[bytes]:
+        bounds = b"[" + max(prefix, start), b"(" + after(prefix)
+        words = "ZRANGE", KEY, *bounds, "BYLEX", "LIMIT", skip, most
+        return list(self._link.run([Command(KEY, words)])[0])
 
     def change(
         self,

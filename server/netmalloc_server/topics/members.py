@@ -12,7 +12,8 @@ from .. import wire
 from ..connection import Connection
 from ..store import TOPICS_CLIENT, Store
 from . import broker
-from .broker import KEY, Broker, TooManyRecords
+from .broker import KEY, Broker
+from .quota import OverQuota, Quota
 
 POLL_SECONDS = 0.5
 # Nothing tells us of what is posted through another server.
@@ -38,13 +39,19 @@ def _on_the_wire(notice: bytes) -> bytes:
 
 
 class Members:
-    def __init__(self, store: Store, grace: float) -> None:
+    def __init__(self, store: Store, grace: float, most_pages: int | None) -> None:
         self.store = store
+        self.quota = Quota(lambda: broker.charges(store.records), store.remote)
+        self._most_pages = most_pages
         self._grace = grace
         self._lock = threading.Lock()
         self._connections: dict[bytes, list["MemberConnection"]] = {}  # by member
         self._unchanged_since: dict[bytes, float] = {}  # by beat
         self._looked_at = 0.0
+
+    def most_pages(self) -> int:
+        """Return how much of the store all topics together may take."""
+        return self._most_pages or self.store.room()[0] // 2
 
     def enter(self, connection: "MemberConnection") -> None:
         with self._lock:
@@ -79,7 +86,7 @@ class Members:
             if now > since + self._grace + SLACK_SECONDS:
                 pages = self.store.attach(TOPICS_CLIENT)
                 try:
-                    Broker(self.store.records, pages).forget(beats[beat])
+                    Broker(self.store.records, pages, self.quota).forget(beats[beat])
                 finally:
                     pages.detach()
                 logging.info("freed the messages of a departed client")
@@ -94,7 +101,7 @@ class MemberConnection:
         self.news = threading.Event()
         self._members = members
         self._pages = store.attach(TOPICS_CLIENT)
-        self._broker = Broker(store.records, self._pages)
+        self._broker = Broker(store.records, self._pages, members.quota)
         generation = store.identity + struct.pack("<Q", self._pages.session)
         try:
             # A client's name is its secret, and Redis has other readers.
@@ -151,7 +158,8 @@ class MemberConnection:
                 raise wire.ProtocolError(f"a depth is at most {wire.MAX_DEPTH}")
             self._broker.subscribe(name, topic, depth)
         elif op == wire.OFFER:
-            return struct.pack("<Q", self._broker.offer(name, _keys(body)[0]))
+            most = min(self._members.most_pages(), self._pages.room()[0])
+            return struct.pack("<Q", self._broker.offer(name, _keys(body)[0], most))
         elif op == wire.POST:
             key = _keys(body[:size])[0]
             self._members.wake(self._broker.post(name, key, body[size:]))
@@ -166,5 +174,5 @@ class MemberConnection:
         """Return the status and the body of the reply to a request about topics."""
         try:
             return wire.OK, self._perform(op, struct.pack(f"<{len(words)}Q", *words))
-        except TooManyRecords:
+        except OverQuota:
             return wire.FULL, b""
