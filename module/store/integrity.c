@@ -4,6 +4,10 @@
  * stay on this machine, in its integrity record. So a stored page is 4,096
  * bytes in every mode, and an old version of a page fails verification just as
  * a damaged one does. The cipher is AES-256-GCM, which topics use too.
+ *
+ * The nonce includes the checksum, whose seed is secret. So different pages get
+ * different nonces even if the counter repeats, as it does when a virtual
+ * machine's snapshot is restored twice.
  */
 #include <crypto/aead.h>
 #include <crypto/gcm.h>
@@ -84,7 +88,7 @@ int nm_cipher_run(struct crypto_aead *cipher, struct page *from,
 
 static u64 seed;
 static struct crypto_aead *cipher;
-static atomic64_t nonces;
+static atomic_t encryptions;
 
 int nm_integrity_init(bool encrypt)
 {
@@ -108,7 +112,7 @@ void nm_integrity_exit(void)
 size_t nm_integrity_size(void)
 {
 	return cipher ? sizeof(struct nm_integrity) :
-			offsetof(struct nm_integrity, nonce);
+			offsetof(struct nm_integrity, counter);
 }
 
 static u64 checksum(struct page *page, pgoff_t index)
@@ -149,9 +153,9 @@ struct page *nm_integrity_generate(struct nm_integrity *integrity,
 		return page;
 	}
 	out = alloc_page(GFP_NOIO | __GFP_NOWARN);
-	integrity->nonce = atomic64_inc_return(&nonces);
-	if (out && nm_cipher_run(cipher, page, out, integrity->nonce, 0,
-				 integrity->tag)) {
+	integrity->counter = atomic_inc_return(&encryptions);
+	if (out && nm_cipher_run(cipher, page, out, integrity->sum,
+				 integrity->counter, integrity->tag)) {
 		put_page(out);
 		return NULL;
 	}
@@ -167,8 +171,8 @@ int nm_integrity_verify(const struct nm_integrity *integrity, struct page *page,
 
 	if (cipher) {
 		memcpy(tag, integrity->tag, sizeof(tag));
-		error = nm_cipher_run(cipher, page, page, integrity->nonce, 0,
-				      tag);
+		error = nm_cipher_run(cipher, page, page, integrity->sum,
+				      integrity->counter, tag);
 		if (error)
 			return error;
 	}

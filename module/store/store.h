@@ -58,7 +58,7 @@ struct nm_transfer;
 struct nm_integrity {
 	u64 sum;
 	/* The rest exists only with encrypt=1: see nm_integrity_size(). */
-	u64 nonce;
+	u32 counter; /* With @sum, it is the nonce. */
 	u8 tag[16];
 } __packed __aligned(4);
 
