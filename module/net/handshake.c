@@ -279,6 +279,11 @@ struct socket *nm_connect(struct nm_link *link, unsigned int server,
 	if (!error) {
 		mutex_lock(&link->lock);
 		error = accept_store(&handshake, server);
+		memcpy(&link->challenge, handshake.challenge.nonce,
+		       sizeof(link->challenge));
+		/* Pairs with nm_relay_connections(). */
+		smp_store_release(&link->handshakes[id],
+				  link->handshakes[id] + 1);
 		mutex_unlock(&link->lock);
 	}
 	if (!error)

@@ -143,6 +143,8 @@ struct nm_link {
 	/* Read without a lock. */
 	u64 capacity, free;
 	u32 epoch;
+	u32 handshakes[NM_MAX_CHANNELS]; /* that each channel has completed */
+	u64 challenge; /* the server's random bytes in the latest of them */
 	bool wrote; /* This session has pages to lose. */
 	bool has_topics; /* The server of the latest handshake has topics. */
 	u64 settled_at; /* in jiffies: see nm_relay_is_settling() */

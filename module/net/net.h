@@ -22,6 +22,8 @@ const char *nm_relay_why_unusable(void);
 bool nm_relay_is_up(void);
 bool nm_relay_is_settling(void);
 u32 nm_relay_epoch(void);
+u32 nm_relay_connections(void);
+u64 nm_relay_challenge(void);
 int nm_relay_call(enum nm_wire_op op, const void *body, size_t size,
 		  struct page *reply);
 int nm_relay_pause(void);

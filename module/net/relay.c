@@ -88,6 +88,18 @@ u32 nm_relay_epoch(void)
 	return READ_ONCE(relay.epoch);
 }
 
+/* Returns how often the channel of nm_relay_call() has connected. */
+u32 nm_relay_connections(void)
+{
+	/* Pairs with nm_connect(), so that the challenge is no older. */
+	return smp_load_acquire(&relay.handshakes[CALLS]);
+}
+
+u64 nm_relay_challenge(void)
+{
+	return READ_ONCE(relay.challenge);
+}
+
 static int open_channels(void)
 {
 	unsigned int id, server = READ_ONCE(relay.paging->server);
