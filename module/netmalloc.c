@@ -38,7 +38,7 @@ static int set_timeout(const char *text, const struct kernel_param *param)
 	return param_set_uint_minmax(text, param, 0, MAX_TIMEOUT);
 }
 
-static int set_capacity(const char *text, const struct kernel_param *param)
+static int set_size(const char *text, const struct kernel_param *param)
 {
 	size_t digits = strspn(text, "0123456789");
 	const char *const units = "KMGT", *unit = NULL;
@@ -53,19 +53,41 @@ static int set_capacity(const char *text, const struct kernel_param *param)
 	    !check_shl_overflow(bytes, unit ? 10 * (unit - units + 1) : 0,
 				&bytes) &&
 	    (!bytes || bytes >= PAGE_SIZE)) {
-		WRITE_ONCE(nm_params.local_capacity, bytes);
+		WRITE_ONCE(*(unsigned long *)param->arg, bytes);
 		return 0;
 	}
-	pr_err("local_capacity must be 0, or a whole number with K, M, G or T that is at least 4K\n");
+	pr_err("%s must be 0, or a whole number with K, M, G or T that is at least 4K\n",
+	       param->name);
 	return -EINVAL;
+}
+
+static const char *const topics_words[] = { "on", "local", "off" };
+
+static int set_topics(const char *text, const struct kernel_param *param)
+{
+	int which = sysfs_match_string(topics_words, text);
+
+	if (which < 0) {
+		pr_err("topics must be on, local or off\n");
+		return -EINVAL;
+	}
+	nm_params.topics = which;
+	return 0;
+}
+
+static int get_topics(char *text, const struct kernel_param *param)
+{
+	return sprintf(text, "%s\n", topics_words[nm_params.topics]);
 }
 
 static const struct kernel_param_ops window_ops = { .set = set_window,
 						    .get = param_get_ulong };
 static const struct kernel_param_ops timeout_ops = { .set = set_timeout,
 						     .get = param_get_uint };
-static const struct kernel_param_ops capacity_ops = { .set = set_capacity,
-						      .get = param_get_ulong };
+static const struct kernel_param_ops size_ops = { .set = set_size,
+						  .get = param_get_ulong };
+static const struct kernel_param_ops topics_ops = { .set = set_topics,
+						    .get = get_topics };
 
 module_param_named(server, nm_params.server, charp, 0444);
 MODULE_PARM_DESC(
@@ -92,7 +114,7 @@ module_param_named(encrypt, nm_params.encrypt, bool, 0444);
 MODULE_PARM_DESC(
 	encrypt,
 	"Encrypt pages under a key that never leaves this machine (default 0)");
-module_param_cb(local_capacity, &capacity_ops, &nm_params.local_capacity, 0644);
+module_param_cb(local_capacity, &size_ops, &nm_params.local_capacity, 0644);
 MODULE_PARM_DESC(
 	local_capacity,
 	"Memory that server=local may take, such as 512M (default 0: half of the machine's)");
@@ -100,6 +122,14 @@ module_param_named(topic_key_file, nm_params.topic_key_file, charp, 0444);
 MODULE_PARM_DESC(
 	topic_key_file,
 	"File with a secret that encrypts topics; machines share it, and the server lacks it");
+module_param_cb(topics, &topics_ops, NULL, 0444);
+MODULE_PARM_DESC(
+	topics,
+	"on, local to keep topics on this machine, or off to refuse them (default on)");
+module_param_cb(topic_user_limit, &size_ops, &nm_params.topic_user_limit, 0644);
+MODULE_PARM_DESC(
+	topic_user_limit,
+	"Memory that one user's messages may take, such as 512M (default 0: a quarter of the machine's)");
 
 static int check_params(void)
 {

@@ -8,6 +8,12 @@
 #define NM_MIN_WINDOW 2UL
 #define NM_MAX_WINDOW (1UL << 40)
 
+enum {
+	NM_TOPICS_ON,
+	NM_TOPICS_LOCAL,
+	NM_TOPICS_OFF
+};
+
 struct nm_params {
 	char *server;
 	unsigned long local_pages;
@@ -18,6 +24,8 @@ struct nm_params {
 	bool encrypt;
 	bool compress;
 	unsigned long local_capacity; /* bytes; 0 for the default */
+	unsigned long topic_user_limit; /* the same */
+	unsigned int topics;
 };
 
 extern struct nm_params nm_params;
