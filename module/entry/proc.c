@@ -159,6 +159,8 @@ int nm_proc_init(void)
 	if (directory &&
 	    proc_create_single("counters", 0444, directory, show_counters) &&
 	    proc_create_single("topics", 0444, directory, nm_topics_show) &&
+	    proc_create_single("all_topics", 0400, directory,
+			       nm_topics_show_all) &&
 	    proc_create_seq("processes", 0444, directory, &processes_ops) &&
 	    proc_create_seq("maps", 0444, directory, &maps_ops))
 		return 0;

@@ -1,7 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
  * The machine subscribes to a topic once, for all its subscribers. One worker
- * polls for the notices of all topics, as long as any has a subscriber.
+ * polls for the notices of all topics, as long as any has a subscriber. It
+ * hands each to a worker of the topic's user, so that it never waits for a
+ * user.
  */
 #include <crypto/algapi.h>
 
@@ -23,6 +25,12 @@ struct source {
 	u64 next; /* the sequence number after that one's */
 };
 
+struct arrival {
+	struct llist_node link;
+	struct nm_wire_notice notice;
+	u32 epoch; /* the relay's, when the notice came */
+};
+
 static void poll_notices(struct work_struct *work);
 
 static DECLARE_WORK(poll_work, poll_notices);
@@ -41,7 +49,23 @@ static void forget_sources(struct nm_inbox *inbox, unsigned int keep)
 	}
 }
 
-/* A new source is taken to have begun with what was skipped before @notice. */
+/*
+ * A new source is taken to have begun with what was skipped before @notice,
+ * unless it carries on a stream that we know under another owner.
+ */
+static u64 first_sequence(struct nm_inbox *inbox,
+			  const struct nm_wire_notice *notice)
+{
+	u64 first = le64_to_cpu(notice->sequence) -
+		    le32_to_cpu(notice->skipped);
+	struct source *source;
+
+	list_for_each_entry(source, &inbox->sources, link)
+		if (source->stream == notice->stream)
+			return min(first, source->next);
+	return first;
+}
+
 static struct source *source_of(struct nm_inbox *inbox,
 				const struct nm_wire_notice *notice)
 {
@@ -57,38 +81,80 @@ static struct source *source_of(struct nm_inbox *inbox,
 	source = kzalloc(sizeof(*source), GFP_KERNEL | __GFP_NOFAIL);
 	source->owner = notice->label.owner;
 	source->stream = notice->stream;
-	source->next = le64_to_cpu(notice->sequence) -
-		       le32_to_cpu(notice->skipped);
+	source->next = first_sequence(inbox, notice);
 	list_add(&source->link, &inbox->sources);
 	inbox->source_count++;
 	return source;
 }
 
-/* Whatever the server sends, no message comes twice or after a later one. */
-static void accept(struct nm_topic *topic, const struct nm_wire_notice *notice)
+/*
+ * Whatever the server sends, no message comes twice or after a later one.
+ * Returns how many were missed before this one, -EALREADY if the notice is a
+ * repeat, or another error if its message is not wanted.
+ */
+static s64 accept(struct nm_topic *topic, const struct nm_wire_notice *notice)
 {
-	bool lost = le32_to_cpu(notice->flags) & NM_WIRE_NOT_STORED;
-	struct source *source = source_of(&topic->inbox, notice);
-	u64 sequence = le64_to_cpu(notice->sequence);
-	struct nm_message *message;
+	u64 missed, sequence = le64_to_cpu(notice->sequence);
+	struct source *source;
 
-	/*
-	 * This repeats a notice, and shares the server's hold with the first.
-	 */
+	if (!topic->inbox.subscribed)
+		return -ENOENT;
+	source = source_of(&topic->inbox, notice);
 	if (le64_to_cpu(notice->label.address) <= source->address)
-		return;
+		return -EALREADY;
 	source->address = le64_to_cpu(notice->label.address);
 	if (source->stream != notice->stream)
 		source->next = 0;
 	source->stream = notice->stream;
-	message = nm_remote_new(notice);
-	if (sequence >= source->next) {
-		nm_topic_deliver(topic, lost ? NULL : message,
-				 sequence - source->next + lost);
-		source->next = sequence + 1;
+	if (sequence < source->next)
+		return -ESTALE;
+	missed = sequence - source->next;
+	source->next = sequence + 1;
+	return min_t(u64, missed, S64_MAX);
+}
+
+static void receive(struct nm_topic *topic, const struct arrival *arrival)
+{
+	bool lost = le32_to_cpu(arrival->notice.flags) & NM_WIRE_NOT_STORED;
+	struct nm_message *message;
+	s64 missed;
+
+	mutex_lock(&topic->lock);
+	missed = accept(topic, &arrival->notice);
+	mutex_unlock(&topic->lock);
+	/* A repeat shares the server's hold with the first. */
+	if (missed == -EALREADY)
+		return;
+	message = nm_remote_new(&arrival->notice, arrival->epoch);
+	if (missed >= 0) {
+		/* Its pages are charged now, since a fault could not refuse
+		 * them. */
+		lost = lost ||
+		       !nm_reclaim_and_charge(topic->user, message->count);
+		if (!lost)
+			message->user = nm_user_get(topic->user);
+		mutex_lock(&topic->lock);
+		nm_topic_deliver(topic, lost ? NULL : message, missed + lost);
 		topic->received += !lost;
+		mutex_unlock(&topic->lock);
 	}
 	nm_message_put(message);
+}
+
+static void receive_all(struct work_struct *work)
+{
+	struct nm_topic *topic = container_of(work, struct nm_topic,
+					      inbox.receive_work);
+	struct llist_node *newest = llist_del_all(&topic->inbox.arrivals);
+	struct arrival *arrival, *next;
+
+	llist_for_each_entry_safe(arrival, next, llist_reverse_order(newest),
+				  link) {
+		receive(topic, arrival);
+		kfree(arrival);
+		cond_resched();
+	}
+	nm_topic_put(topic);
 }
 
 static bool is_authentic(const struct nm_wire_notice *notice)
@@ -102,29 +168,41 @@ static bool is_authentic(const struct nm_wire_notice *notice)
 	return false;
 }
 
-static void receive(const struct nm_wire_notice *notice)
+static void hand_over(const struct nm_wire_notice *notice)
 {
 	struct nm_topic *topic = is_authentic(notice) ?
 					 nm_topic_hashed(&notice->label.topic) :
 					 NULL;
-	bool wanted = false;
+	struct arrival *arrival;
 
-	if (topic) {
-		mutex_lock(&topic->lock);
-		wanted = topic->inbox.subscribed;
-		if (wanted)
-			accept(topic, notice);
-		mutex_unlock(&topic->lock);
-		nm_topic_put(topic);
+	if (!topic) {
+		nm_message_put(nm_remote_new(notice, 0));
+		return;
 	}
-	if (!wanted)
-		nm_message_put(nm_remote_new(notice));
+	arrival = kmalloc(sizeof(*arrival), GFP_KERNEL | __GFP_NOFAIL);
+	arrival->notice = *notice;
+	arrival->epoch = nm_relay_epoch();
+	llist_add(&arrival->link, &topic->inbox.arrivals);
+	nm_topic_queue_work(topic, topic->user->local_wq,
+			    &topic->inbox.receive_work);
+	nm_topic_put(topic);
 }
 
-static void resubscribe(struct nm_topic *topic, void *unused)
+static void subscribe_later(struct nm_topic *topic)
 {
-	if (topic->inbox.subscribed)
-		nm_topic_queue_work(topic, &topic->inbox.work);
+	nm_topic_queue_work(topic, topic->user->relay_wq,
+			    &topic->inbox.subscribe_work);
+}
+
+static void resubscribe(void)
+{
+	struct nm_topic *topic = NULL;
+	struct nm_user *user = NULL;
+
+	while ((user = nm_user_next(user)))
+		while ((topic = nm_topic_next(user, topic)))
+			if (READ_ONCE(topic->inbox.subscribed))
+				subscribe_later(topic);
 }
 
 /* Returns how many notices came. The next poll acknowledges them. */
@@ -141,11 +219,11 @@ static int poll_once(struct page *reply, int acknowledged)
 		return size;
 	if (xchg(&must_resubscribe, false) || epoch != nm_relay_epoch()) {
 		epoch = nm_relay_epoch();
-		nm_topics_for_each(resubscribe, NULL);
+		resubscribe();
 	}
 	for (n = 0; n < size / sizeof(*notices); n++) {
 		labels[n] = notices[n].label;
-		receive(&notices[n]);
+		hand_over(&notices[n]);
 	}
 	return n;
 }
@@ -167,7 +245,7 @@ static void poll_notices(struct work_struct *work)
 static void send_subscription(struct work_struct *work)
 {
 	struct nm_topic *topic = container_of(work, struct nm_topic,
-					      inbox.work);
+					      inbox.subscribe_work);
 	struct nm_wire_subscription subscription = { topic->hash };
 	struct nm_backlog *backlog;
 	unsigned long changes;
@@ -191,13 +269,14 @@ static void send_subscription(struct work_struct *work)
 	WRITE_ONCE(topic->inbox.acked, changes);
 	wake_up_all(&subscribe_wait);
 	/* Notices may be waiting even after the last subscriber has left. */
-	queue_work(nm_topic_relay_wq, &poll_work);
+	queue_work(nm_topic_shared_wq, &poll_work);
 	nm_topic_put(topic);
 }
 
 void nm_inbox_init(struct nm_topic *topic)
 {
-	INIT_WORK(&topic->inbox.work, send_subscription);
+	INIT_WORK(&topic->inbox.subscribe_work, send_subscription);
+	INIT_WORK(&topic->inbox.receive_work, receive_all);
 	INIT_LIST_HEAD(&topic->inbox.sources);
 }
 
@@ -213,10 +292,10 @@ static unsigned long changed(struct nm_topic *topic)
 	if (!nm_may_relay())
 		return 0;
 	atomic_add(now - inbox->subscribed, &subscribed);
-	inbox->subscribed = now;
+	WRITE_ONCE(inbox->subscribed, now);
 	if (!now)
 		forget_sources(inbox, 0);
-	nm_topic_queue_work(topic, &inbox->work);
+	subscribe_later(topic);
 	return ++inbox->changes;
 }
 
@@ -227,6 +306,7 @@ void nm_inbox_add(struct nm_topic *topic, struct nm_backlog *backlog)
 
 	mutex_lock(&topic->lock);
 	list_add_tail(&backlog->link, &topic->backlogs);
+	topic->subscribers++;
 	change = changed(topic);
 	mutex_unlock(&topic->lock);
 	if (nm_relay_is_up())
@@ -240,6 +320,7 @@ void nm_inbox_remove(struct nm_topic *topic, struct nm_backlog *backlog)
 {
 	mutex_lock(&topic->lock);
 	list_del(&backlog->link);
+	topic->subscribers--;
 	changed(topic);
 	mutex_unlock(&topic->lock);
 }

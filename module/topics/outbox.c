@@ -5,8 +5,10 @@
  * A worker for each topic asks the server whether another machine subscribes.
  * If one does, the worker stores the oldest message's pages and posts a notice
  * of it. If none does, that answer also stands for every message that was
- * published before the worker asked.
+ * published before the worker asked. After each message the topic goes to the
+ * back of its user's work queue.
  */
+#include <linux/memcontrol.h>
 #include <linux/random.h>
 
 #include <netmalloc_ioctl.h>
@@ -16,6 +18,8 @@
 /* Beyond the subscribers' depth, messages wait only within these bounds. */
 #define SLACK_PAGES (SZ_64M / PAGE_SIZE)
 #define SLACK_TIME HZ
+/* Until the depth is known, they may take one such part of the memory. */
+#define FIRST_SLACK_DIVISOR 8
 /* Unloading waits for the messages, until they have not moved for so long. */
 #define DRAIN_TIMEOUT (5 * HZ)
 /* A message is stored a group at a time: a page of digests, and its pages. */
@@ -122,18 +126,8 @@ static int upload(const struct nm_wire_label *label, struct nm_message *message)
 	return error;
 }
 
-/* Our messages lie one after another among this owner's pages. */
-static __le32 owner;
-static atomic64_t next_address;
-
 static atomic_t busy; /* outboxes that have messages to send */
 static DECLARE_WAIT_QUEUE_HEAD(idle);
-
-void nm_outboxes_init(void)
-{
-	owner = cpu_to_le32(get_random_u32() | 1);
-	atomic64_set(&next_address, (get_random_u64() >> 1) & PAGE_MASK);
-}
 
 void nm_outboxes_drain(void)
 {
@@ -154,44 +148,37 @@ static struct nm_message *oldest(struct nm_outbox *outbox)
 					unsent);
 }
 
-/* Takes the oldest message out, and returns the outbox's reference to it. */
-static struct nm_message *pop(struct nm_outbox *outbox)
+static void drop_oldest(struct nm_outbox *outbox)
 {
 	struct nm_message *message = oldest(outbox);
 
-	if (message) {
-		list_del(&message->unsent);
-		outbox->count--;
-		outbox->pages -= message->count;
-	}
-	return message;
-}
-
-/* A slow link or an outage must not take the publisher's memory. */
-static void trim(struct nm_outbox *outbox)
-{
-	while (outbox->count > max(outbox->depth, 1U) &&
-	       (outbox->pages > SLACK_PAGES ||
-		time_after(jiffies, oldest(outbox)->published_at + SLACK_TIME)))
-		nm_message_put(pop(outbox));
+	list_del(&message->unsent);
+	outbox->count--;
+	outbox->pages -= message->count;
+	nm_message_put(message);
 }
 
 /*
- * Gives the message a label, and offers it to the server. Returns the greatest
- * depth among other machines' subscribers, 0 if there are none, or an error.
+ * A slow link or an outage must not take the publisher's memory. Age counts
+ * only when the server has just answered, since the depth may have grown.
  */
-static int offer(struct nm_topic *topic, struct nm_message *message,
-		 struct nm_wire_label *label)
+static void trim(struct nm_outbox *outbox, bool just_answered)
+{
+	while (outbox->count - outbox->sending > max(outbox->depth, 1U) &&
+	       (outbox->pages > outbox->slack ||
+		(just_answered &&
+		 time_after(jiffies,
+			    oldest(outbox)->published_at + SLACK_TIME))))
+		drop_oldest(outbox);
+}
+
+/* Returns the greatest depth among other machines' subscribers, or an error. */
+static int ask(const struct nm_wire_label *label)
 {
 	struct page *reply = alloc_page(GFP_KERNEL | __GFP_ZERO | __GFP_NOFAIL);
-	u32 pages = nm_stored_pages(message->count);
 	u64 *depth = page_address(reply);
 	int result;
 
-	*label = (struct nm_wire_label){
-		topic->hash, owner, cpu_to_le32(pages),
-		cpu_to_le64(atomic64_fetch_add(PFN_PHYS(pages), &next_address))
-	};
 	do {
 		result = nm_relay_call(NM_WIRE_OFFER, label, sizeof(*label),
 				       reply);
@@ -203,14 +190,48 @@ static int offer(struct nm_topic *topic, struct nm_message *message,
 	return result;
 }
 
-/*
- * Stores the message and posts its notice. If its pages cannot be stored, the
- * notice tells subscribers that they missed it.
+static int withdraw(const struct nm_wire_label *label)
+{
+	return nm_relay_call(NM_WIRE_LET_GO, label, sizeof(*label), NULL);
+}
+
+/* One attempt to send a message. */
+struct offer {
+	struct nm_wire_label label;
+	u32 generation; /* the label's */
+	u32 epoch; /* the relay's, when the server answered */
+};
+
+/* Offers so many pages under a label that is safe to use. Returns as ask(). */
+static int make_offer(struct nm_topic *topic, u32 pages, struct offer *offer)
+{
+	struct nm_outbox *outbox = &topic->outbox;
+	int depth;
+
+	for (;;) {
+		offer->generation = nm_label_new(&offer->label, &topic->hash,
+						 pages);
+		depth = ask(&offer->label);
+		if (depth <= 0 || offer->generation == nm_label_generation())
+			break;
+		withdraw(&offer->label);
+	}
+	offer->epoch = nm_relay_epoch();
+	if (depth < 0)
+		return depth;
+	mutex_lock(&topic->lock);
+	outbox->depth = depth;
+	outbox->slack = SLACK_PAGES;
+	trim(outbox, true);
+	mutex_unlock(&topic->lock);
+	return depth;
+}
+
+/* Unless the message was @stored, its notice tells subscribers they missed it.
  */
 static int post(struct nm_outbox *outbox, struct nm_message *message,
-		const struct nm_wire_label *label)
+		const struct nm_wire_label *label, bool stored)
 {
-	int error = upload(label, message);
 	struct nm_wire_notice notice = {
 		.label = *label,
 		.size = cpu_to_le64(message->size),
@@ -218,76 +239,119 @@ static int post(struct nm_outbox *outbox, struct nm_message *message,
 		.sequence = cpu_to_le64(message->sequence),
 		.skipped = cpu_to_le32(
 			min_t(u64, message->sequence - outbox->next, U32_MAX)),
-		.flags = cpu_to_le32(error ? NM_WIRE_NOT_STORED : 0),
+		.flags = cpu_to_le32(stored ? 0 : NM_WIRE_NOT_STORED),
 	};
 
-	if (error == -ENOSPC)
-		pr_warn_ratelimited(
-			"the store is full: other machines miss a message\n");
 	notice.hash = nm_hash_notice(&notice);
 	return nm_relay_call(NM_WIRE_POST, &notice, sizeof(notice), NULL);
 }
 
-/* @published messages had been published before this was called. */
-static void send(struct nm_topic *topic, struct nm_message *message,
-		 u64 published)
+/*
+ * Returns 1 if a notice was posted, 0 if no other machine subscribes, -EAGAIN
+ * if the server has lost the message meanwhile, or another error.
+ */
+static int try_to_send(struct nm_topic *topic, struct nm_message *message)
 {
-	struct nm_outbox *outbox = &topic->outbox;
-	struct nm_wire_label label;
-	int depth, error;
-	u32 epoch;
+	struct offer offer;
+	int error, depth;
+	bool refused;
 
-	do {
-		depth = offer(topic, message, &label);
-		epoch = nm_relay_epoch();
-		if (depth == -ENOSPC)
-			pr_warn_ratelimited(
-				"the server has too many messages: other machines miss one\n");
-		if (depth < 0)
-			return;
-		WRITE_ONCE(outbox->depth, depth);
-		error = depth ? post(outbox, message, &label) : 0;
-	} while (!error && epoch != nm_relay_epoch());
-	if (!error)
-		outbox->next = depth ? message->sequence + 1 : published;
+	depth = make_offer(topic, nm_stored_pages(message->count), &offer);
+	refused = depth == -ENOSPC;
+	if (refused) {
+		pr_warn_ratelimited(
+			"user %u has used up their share of the store: other machines miss a message\n",
+			from_kuid(&init_user_ns, topic->user->uid));
+		depth = make_offer(topic, 0, &offer);
+	}
+	if (depth <= 0)
+		return depth;
+	error = refused ? -EDQUOT : upload(&offer.label, message);
+	if (error == -ENOSPC)
+		pr_warn_ratelimited(
+			"the store is full: other machines miss a message\n");
+	if (offer.epoch != nm_relay_epoch())
+		return withdraw(&offer.label) ?: -EAGAIN;
+	error = post(&topic->outbox, message, &offer.label, !error);
+	if (error || offer.epoch == nm_relay_epoch())
+		return error ?: 1;
+	/* It may have arrived, and under a new owner it would arrive twice. */
+	return offer.generation == nm_label_generation() ? -EAGAIN : -ESTALE;
 }
 
-static struct nm_message *next_to_send(struct nm_topic *topic, u64 *published)
+/* Returns a pin of the oldest message that may still be wanted, or NULL. */
+static struct nm_message *begin_sending(struct nm_outbox *outbox)
 {
-	struct nm_outbox *outbox = &topic->outbox;
 	struct nm_message *message;
 
-	mutex_lock(&topic->lock);
-	trim(outbox);
-	while ((message = pop(outbox)) && message->sequence < outbox->next)
-		nm_message_put(message);
-	outbox->sending = message;
-	*published = topic->published;
-	mutex_unlock(&topic->lock);
+	while ((message = oldest(outbox)) && message->sequence < outbox->next)
+		drop_oldest(outbox);
+	if (message) {
+		nm_message_pin(message);
+		outbox->sending = true;
+		outbox->count++;
+		drop_oldest(outbox);
+	}
 	return message;
 }
 
-static void send_all(struct work_struct *work)
+static void send_later(struct nm_topic *topic)
+{
+	nm_topic_queue_work(topic, topic->user->relay_wq, &topic->outbox.work);
+}
+
+static void send_one(struct work_struct *work)
 {
 	struct nm_topic *topic = container_of(work, struct nm_topic,
 					      outbox.work);
+	struct nm_outbox *outbox = &topic->outbox;
 	struct nm_message *message;
+	int result = -EAGAIN;
 	u64 published;
 
-	while ((message = next_to_send(topic, &published))) {
-		send(topic, message, published);
-		nm_message_put(message);
-	}
-	nm_topic_put(topic);
-	if (atomic_dec_and_test(&busy))
+	mutex_lock(&topic->lock);
+	message = begin_sending(outbox);
+	published = topic->published;
+	mutex_unlock(&topic->lock);
+
+	while (message && result == -EAGAIN)
+		result = try_to_send(topic, message);
+	if (result >= 0)
+		outbox->next = result ? message->sequence + 1 : published;
+	nm_message_unpin(message);
+
+	mutex_lock(&topic->lock);
+	outbox->count -= outbox->sending;
+	outbox->sending = false;
+	outbox->active = outbox->count;
+	if (outbox->active)
+		send_later(topic);
+	else if (atomic_dec_and_test(&busy))
 		wake_up(&idle);
+	mutex_unlock(&topic->lock);
+	nm_topic_put(topic);
 }
 
 void nm_outbox_init(struct nm_topic *topic)
 {
-	INIT_WORK(&topic->outbox.work, send_all);
+	INIT_WORK(&topic->outbox.work, send_one);
 	INIT_LIST_HEAD(&topic->outbox.messages);
 	topic->outbox.stream = get_random_u64();
+	topic->outbox.slack = ULONG_MAX;
+}
+
+/* The topic is locked. Messages will be charged to the caller's cgroup. */
+void nm_outbox_add_publisher(struct nm_topic *topic)
+{
+	struct mem_cgroup *each, *own = get_mem_cgroup_from_mm(current->mm);
+	unsigned long memory = totalram_pages();
+
+	for (each = own; each; each = parent_mem_cgroup(each))
+		memory = min3(memory, READ_ONCE(each->memory.max),
+			      READ_ONCE(each->memory.high));
+	mem_cgroup_put(own);
+	topic->outbox.slack = clamp(memory / FIRST_SLACK_DIVISOR, SLACK_PAGES,
+				    topic->outbox.slack);
 }
 
 /* The topic is locked, and the message has its sequence number. */
@@ -301,9 +365,20 @@ void nm_outbox_add(struct nm_topic *topic, struct nm_message *message)
 	message->published_at = jiffies;
 	list_add_tail(&nm_message_get(message)->unsent, &outbox->messages);
 	outbox->pages += message->count;
-	if (!outbox->count++ && !outbox->sending) {
+	outbox->count++;
+	if (!outbox->active) {
+		outbox->active = true;
 		atomic_inc(&busy);
-		nm_topic_queue_work(topic, &outbox->work);
+		send_later(topic);
 	}
-	trim(outbox);
+	trim(outbox, false);
+}
+
+/* The topic is locked. Other machines miss the messages up to this one. */
+void nm_outbox_drop(struct nm_topic *topic, u64 serial)
+{
+	struct nm_outbox *outbox = &topic->outbox;
+
+	while (oldest(outbox) && oldest(outbox)->serial <= serial)
+		drop_oldest(outbox);
 }

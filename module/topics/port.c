@@ -6,6 +6,7 @@
 #include <netmalloc_ioctl.h>
 
 #include "internal.h"
+#include "params.h"
 #include "topics.h"
 
 struct nm_port {
@@ -16,10 +17,14 @@ struct nm_port {
 	struct nm_backlog *backlog;
 };
 
-static int check_name(const char *name)
+static int check_port(const char *name, u64 depth)
 {
 	size_t n, length = strnlen(name, NETMALLOC_TOPIC_NAME_MAX + 1);
 
+	if (nm_params.topics == NM_TOPICS_OFF)
+		return -EOPNOTSUPP;
+	if (depth > NETMALLOC_TOPIC_DEPTH_MAX)
+		return -EINVAL;
 	if (length > NETMALLOC_TOPIC_NAME_MAX)
 		return -ENAMETOOLONG;
 	for (n = 0; n < length; n++)
@@ -38,6 +43,8 @@ static void count_publisher(struct nm_topic *topic, int change)
 {
 	mutex_lock(&topic->lock);
 	topic->publishers += change;
+	if (change > 0)
+		nm_outbox_add_publisher(topic);
 	mutex_unlock(&topic->lock);
 }
 
@@ -51,11 +58,37 @@ static void explain_confinement(void)
 		pr_notice("topics stay on this machine: %s\n", why);
 }
 
+/* The ring of a deep backlog counts against its user's limit. */
+static unsigned long ring_pages(u32 depth)
+{
+	return PFN_DOWN(depth * sizeof(struct nm_message *));
+}
+
+static struct nm_backlog *new_backlog(struct nm_user *user, u32 depth)
+{
+	struct nm_backlog *backlog;
+
+	if (!nm_reclaim_and_charge(user, ring_pages(depth)))
+		return NULL;
+	backlog = nm_backlog_new(depth);
+	if (backlog)
+		atomic_long_add(ring_pages(depth), &user->pinned);
+	else
+		nm_user_uncharge(user, ring_pages(depth));
+	return backlog;
+}
+
+static void free_backlog(struct nm_user *user, struct nm_backlog *backlog)
+{
+	atomic_long_sub(ring_pages(backlog->depth), &user->pinned);
+	nm_user_uncharge(user, ring_pages(backlog->depth));
+	nm_backlog_free(backlog);
+}
+
 /* A @depth of 0 makes a publisher. */
 struct nm_port *nm_port_open(const char *name, u64 depth)
 {
-	int error = depth > NETMALLOC_TOPIC_DEPTH_MAX ? -EINVAL :
-							check_name(name);
+	int error = check_port(name, depth);
 	struct nm_topic *topic = error ? ERR_PTR(error) :
 					 nm_topic_named(name, prepare_topic);
 	static atomic64_t ports;
@@ -65,9 +98,9 @@ struct nm_port *nm_port_open(const char *name, u64 depth)
 		return ERR_CAST(topic);
 	port = kzalloc(sizeof(*port), GFP_KERNEL_ACCOUNT);
 	if (port && depth)
-		port->backlog = nm_backlog_new(depth);
+		port->backlog = new_backlog(topic->user, depth);
 	else if (port)
-		port->pool = nm_page_pool_new();
+		port->pool = nm_page_pool_new(topic->user);
 	if (!port || !(port->backlog || port->pool)) {
 		kfree(port);
 		nm_topic_put(topic);
@@ -89,7 +122,7 @@ void nm_port_close(struct nm_port *port)
 		return;
 	if (port->backlog) {
 		nm_inbox_remove(port->topic, port->backlog);
-		nm_backlog_free(port->backlog);
+		free_backlog(port->topic->user, port->backlog);
 	} else {
 		count_publisher(port->topic, -1);
 		nm_page_pool_close(port->pool);
@@ -101,14 +134,20 @@ void nm_port_close(struct nm_port *port)
 long nm_port_borrow(struct nm_port *port, u64 size)
 {
 	struct nm_message *message;
+	bool may_fit = true;
 	long address;
 
 	if (!port || !port->pool)
 		return -EBADF;
 	if (size > NETMALLOC_MESSAGE_MAX)
 		return -EMSGSIZE;
-	message = nm_message_new(port->pool, size);
-	if (!message)
+	for (;;) {
+		message = nm_message_new(port->pool, size);
+		if (message != ERR_PTR(-EDQUOT) || !may_fit)
+			break;
+		may_fit = nm_reclaim(port->topic->user, nm_message_pages(size));
+	}
+	if (IS_ERR(message))
 		return -ENOMEM;
 	address = nm_view_map(port->number, message, true);
 	nm_message_put(message);
@@ -135,7 +174,7 @@ int nm_port_publish(struct nm_port *port, unsigned long address)
 		nm_outbox_add(topic, message);
 		mutex_unlock(&topic->lock);
 	}
-	nm_message_put(message);
+	nm_message_unpin(message);
 	return error;
 }
 
@@ -198,55 +237,70 @@ __poll_t nm_port_poll(struct nm_port *port, struct file *file,
 	return READ_ONCE(backlog->count) ? EPOLLIN | EPOLLRDNORM : 0;
 }
 
-static void show_topic(struct nm_topic *topic, void *context)
+/* This takes no lock, so that the reader and the topic never hold each other
+ * up. */
+static void show_topic(struct seq_file *out, struct nm_topic *topic)
 {
-	struct seq_file *out = context;
-	struct nm_backlog *backlog;
-	unsigned int subscribers = 0;
-
-	if (!uid_eq(topic->user, out->file->f_cred->euid))
-		return;
-	list_for_each_entry(backlog, &topic->backlogs, link)
-		subscribers++;
 	seq_puts(out, "topic ");
 	seq_escape_str(out, topic->name,
 		       ESCAPE_HEX | ESCAPE_NAP | ESCAPE_APPEND, "\\");
-	seq_printf(out, "\npublishers %u\nsubscribers %u\n", topic->publishers,
-		   subscribers);
+	seq_printf(out, "\npublishers %u\nsubscribers %u\n",
+		   READ_ONCE(topic->publishers), READ_ONCE(topic->subscribers));
 	seq_printf(out, "published %llu\nreceived %llu\nunsent %lu\n",
-		   topic->published, topic->received,
-		   topic->outbox.count + topic->outbox.sending);
+		   READ_ONCE(topic->published), READ_ONCE(topic->received),
+		   READ_ONCE(topic->outbox.count));
+	seq_printf(out, "remote_depth %u\n", READ_ONCE(topic->outbox.depth));
+}
+
+static void show_user(struct seq_file *out, struct nm_user *user)
+{
+	struct nm_topic *topic = NULL;
+
+	while (user && (topic = nm_topic_next(user, topic))) {
+		show_topic(out, topic);
+		cond_resched();
+	}
 }
 
 int nm_topics_show(struct seq_file *out, void *unused)
 {
+	struct nm_user *user = nm_user_find(out->file->f_cred->euid);
 	const char *why = nm_why_confined();
 
 	if (why)
 		seq_printf(out, "confined %s\n", why);
-	nm_topics_for_each(show_topic, out);
+	show_user(out, user);
+	nm_user_put(user);
 	return 0;
 }
 
-static void end_queues(void)
+int nm_topics_show_all(struct seq_file *out, void *unused)
 {
-	if (nm_topic_relay_wq)
-		destroy_workqueue(nm_topic_relay_wq);
-	if (nm_topic_local_wq)
-		destroy_workqueue(nm_topic_local_wq);
+	struct nm_user *user = NULL;
+
+	while ((user = nm_user_next(user))) {
+		seq_printf(out, "user %u\n",
+			   from_kuid_munged(seq_user_ns(out), user->uid));
+		show_user(out, user);
+	}
+	return 0;
 }
 
 int nm_topics_init(void)
 {
-	int error = -ENOMEM;
+	int error = nm_secret_init();
 
-	nm_outboxes_init();
-	nm_topic_relay_wq = alloc_workqueue("netmalloc-relay", WQ_UNBOUND, 0);
-	nm_topic_local_wq = alloc_workqueue("netmalloc-topics", WQ_UNBOUND, 0);
-	if (nm_topic_relay_wq && nm_topic_local_wq)
-		error = nm_secret_init();
 	if (error)
-		end_queues();
+		return error;
+	error = nm_users_init();
+	if (error)
+		goto no_users;
+	error = nm_reclaim_init();
+	if (!error)
+		return 0;
+	nm_users_exit();
+no_users:
+	nm_secret_exit();
 	return error;
 }
 
@@ -255,8 +309,7 @@ void nm_topics_exit(void)
 {
 	nm_outboxes_drain();
 	nm_relay_close();
-	/* A fetch that ends may let go of its message. */
-	drain_workqueue(nm_topic_local_wq);
-	end_queues();
+	nm_reclaim_exit();
+	nm_users_exit();
 	nm_secret_exit();
 }

@@ -4,7 +4,6 @@
  * on this machine share it, so each page is fetched once. Freeing the message
  * tells the server that this machine has let go of it.
  */
-#include <linux/llist.h>
 #include <linux/sched/signal.h>
 
 #include "counters/counters.h"
@@ -41,7 +40,6 @@ struct fetch {
 
 static void let_go(struct work_struct *work);
 
-struct workqueue_struct *nm_topic_relay_wq;
 static LLIST_HEAD(ended);
 static DECLARE_WORK(let_go_work, let_go);
 
@@ -79,13 +77,15 @@ static void free_remote(struct nm_message *message)
 		cond_resched();
 	}
 	nm_count_machine(NM_topic_pages, -(long)remote->fetched);
+	if (message->user)
+		nm_user_uncharge(message->user, message->count);
 	kvfree(message->pages);
 	llist_add(&remote->ended, &ended);
-	queue_work(nm_topic_relay_wq, &let_go_work);
+	queue_work(nm_topic_shared_wq, &let_go_work);
 }
 
 /* This allocation must not fail, or the message would stay in the store. */
-struct nm_message *nm_remote_new(const struct nm_wire_notice *notice)
+struct nm_message *nm_remote_new(const struct nm_wire_notice *notice, u32 epoch)
 {
 	struct remote *remote = kzalloc(sizeof(*remote),
 					GFP_KERNEL | __GFP_NOFAIL);
@@ -94,8 +94,9 @@ struct nm_message *nm_remote_new(const struct nm_wire_notice *notice)
 	remote->message.free = free_remote;
 	remote->message.size = le64_to_cpu(notice->size);
 	remote->message.count = nm_message_pages(remote->message.size);
+	INIT_LIST_HEAD(&remote->message.queued);
 	remote->label = notice->label;
-	remote->epoch = nm_relay_epoch();
+	remote->epoch = epoch;
 	init_waitqueue_head(&remote->fetch_wait);
 	mutex_init(&remote->lock);
 	return &remote->message;
@@ -202,7 +203,8 @@ static void answered(struct storage_request *request, int error)
 	struct fetch *fetch = container_of(request, struct fetch, request);
 
 	fetch->error = error;
-	queue_work(nm_topic_local_wq, &fetch->complete_work);
+	queue_work(fetch->remote->message.user->local_wq,
+		   &fetch->complete_work);
 }
 
 /* Claims consecutive pages that nobody fetches, within one page of digests. */

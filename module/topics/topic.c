@@ -7,46 +7,48 @@
 
 #include "internal.h"
 
-static DEFINE_MUTEX(list_lock);
-static LIST_HEAD(topics);
-
 static struct nm_topic *new_topic(const char *name)
 {
 	size_t size = strlen(name) + 1;
 	struct nm_topic *topic = kzalloc(struct_size(topic, name, size),
 					 GFP_KERNEL_ACCOUNT);
 
-	if (!topic)
+	if (topic)
+		topic->user = nm_user_find_or_create(current_euid());
+	if (!topic || !topic->user) {
+		kfree(topic);
 		return NULL;
-	kref_init(&topic->refs);
-	topic->user = current_euid();
-	topic->hash = nm_hash_name(topic->user, name);
+	}
+	refcount_set(&topic->refs, 1);
+	topic->hash = nm_hash_name(topic->user->uid, name);
 	mutex_init(&topic->lock);
 	INIT_LIST_HEAD(&topic->backlogs);
 	memcpy(topic->name, name, size);
 	return topic;
 }
 
-/* Returns the one of that name, which may be @fresh, or NULL if too many. */
-static struct nm_topic *find_or_add(struct nm_topic *fresh)
+static void free_topic(struct nm_topic *topic)
 {
-	unsigned int count = 0;
+	nm_user_put(topic->user);
+	kfree(topic);
+}
+
+/* Returns a reference, or NULL. @name may be NULL, if the hash is all we know.
+ */
+static struct nm_topic *find(struct nm_user *user,
+			     const struct nm_wire_hash *hash, const char *name)
+{
 	struct nm_topic *topic;
 
-	lockdep_assert_held(&list_lock);
-	list_for_each_entry(topic, &topics, link) {
-		if (!uid_eq(topic->user, fresh->user))
-			continue;
-		if (!strcmp(topic->name, fresh->name)) {
-			kref_get(&topic->refs);
+	lockdep_assert_held(&user->lock);
+	list_for_each_entry(topic, &user->topics, link) {
+		if (!memcmp(&topic->hash, hash, sizeof(*hash)) &&
+		    (!name || !strcmp(topic->name, name))) {
+			refcount_inc(&topic->refs);
 			return topic;
 		}
-		count++;
 	}
-	if (count >= NETMALLOC_TOPICS_MAX)
-		return NULL;
-	list_add_tail(&fresh->link, &topics);
-	return fresh;
+	return NULL;
 }
 
 /* Returns a reference to the caller's topic. A new one is given to @prepare. */
@@ -54,70 +56,75 @@ struct nm_topic *nm_topic_named(const char *name,
 				void (*prepare)(struct nm_topic *topic))
 {
 	struct nm_topic *topic, *fresh = new_topic(name);
+	struct nm_user *user;
 
 	if (!fresh)
 		return ERR_PTR(-ENOMEM);
 	prepare(fresh);
-	mutex_lock(&list_lock);
-	topic = find_or_add(fresh);
-	mutex_unlock(&list_lock);
+	user = fresh->user;
+	spin_lock(&user->lock);
+	topic = find(user, &fresh->hash, name);
+	if (!topic && user->topic_count < NETMALLOC_TOPICS_MAX) {
+		list_add_tail(&fresh->link, &user->topics);
+		user->topic_count++;
+		topic = fresh;
+	}
+	spin_unlock(&user->lock);
 	if (topic != fresh)
-		kfree(fresh);
+		free_topic(fresh);
 	return topic ?: ERR_PTR(-ENOSPC);
 }
 
 /* Returns a reference, or NULL. */
 struct nm_topic *nm_topic_hashed(const struct nm_wire_hash *hash)
 {
-	struct nm_topic *topic, *found = NULL;
+	struct nm_user *user = nm_user_find(nm_user_of_hash(hash));
+	struct nm_topic *topic;
 
-	mutex_lock(&list_lock);
-	list_for_each_entry(topic, &topics, link) {
-		if (!memcmp(&topic->hash, hash, sizeof(*hash))) {
-			kref_get(&topic->refs);
-			found = topic;
-			break;
-		}
-	}
-	mutex_unlock(&list_lock);
-	return found;
-}
-
-static void free_topic(struct kref *refs)
-{
-	struct nm_topic *topic = container_of(refs, struct nm_topic, refs);
-
-	list_del(&topic->link);
-	mutex_unlock(&list_lock);
-	kfree(topic);
+	if (!user)
+		return NULL;
+	spin_lock(&user->lock);
+	topic = find(user, hash, NULL);
+	spin_unlock(&user->lock);
+	nm_user_put(user);
+	return topic;
 }
 
 void nm_topic_put(struct nm_topic *topic)
 {
-	kref_put_mutex(&topic->refs, free_topic, &list_lock);
+	if (!topic || !refcount_dec_and_lock(&topic->refs, &topic->user->lock))
+		return;
+	list_del(&topic->link);
+	topic->user->topic_count--;
+	spin_unlock(&topic->user->lock);
+	free_topic(topic);
+}
+
+/* Trades a reference for one to the next topic. NULL begins and ends the list.
+ */
+struct nm_topic *nm_topic_next(struct nm_user *user, struct nm_topic *topic)
+{
+	struct nm_topic *next = NULL;
+	struct list_head *link;
+
+	spin_lock(&user->lock);
+	link = topic ? topic->link.next : user->topics.next;
+	if (link != &user->topics) {
+		next = list_entry(link, struct nm_topic, link);
+		refcount_inc(&next->refs);
+	}
+	spin_unlock(&user->lock);
+	nm_topic_put(topic);
+	return next;
 }
 
 /* The caller has a reference. Each run of @work gets one, and must put it. */
-void nm_topic_queue_work(struct nm_topic *topic, struct work_struct *work)
+void nm_topic_queue_work(struct nm_topic *topic, struct workqueue_struct *queue,
+			 struct work_struct *work)
 {
-	kref_get(&topic->refs);
-	if (!queue_work(nm_topic_relay_wq, work))
-		refcount_dec(&topic->refs.refcount);
-}
-
-/* Each topic is locked while it is visited. */
-void nm_topics_for_each(void (*fn)(struct nm_topic *topic, void *context),
-			void *context)
-{
-	struct nm_topic *topic;
-
-	mutex_lock(&list_lock);
-	list_for_each_entry(topic, &topics, link) {
-		mutex_lock(&topic->lock);
-		fn(topic, context);
-		mutex_unlock(&topic->lock);
-	}
-	mutex_unlock(&list_lock);
+	refcount_inc(&topic->refs);
+	if (!queue_work(queue, work))
+		refcount_dec(&topic->refs);
 }
 
 struct nm_backlog *nm_backlog_new(u32 depth)
@@ -171,6 +178,8 @@ void nm_backlog_put_back(struct nm_backlog *backlog, struct nm_message *message)
 		backlog->missed++;
 	}
 	spin_unlock(&backlog->lock);
+	if (message)
+		nm_message_requeue(message);
 	wake_up_poll(&backlog->arrivals, EPOLLIN);
 }
 
@@ -190,6 +199,8 @@ void nm_topic_deliver(struct nm_topic *topic, struct nm_message *message,
 	u32 pos;
 
 	lockdep_assert_held(&topic->lock);
+	if (message)
+		nm_message_queue(message, &topic->hash);
 	list_for_each_entry(backlog, &topic->backlogs, link) {
 		spin_lock(&backlog->lock);
 		oldest = message && backlog->count == backlog->depth ?
@@ -205,4 +216,29 @@ void nm_topic_deliver(struct nm_topic *topic, struct nm_message *message,
 		wake_up_poll(&backlog->arrivals, EPOLLIN);
 		nm_message_put(oldest);
 	}
+}
+
+static struct nm_message *miss_one(struct nm_backlog *backlog, u64 serial)
+{
+	struct nm_message *message = NULL;
+
+	spin_lock(&backlog->lock);
+	if (backlog->count && backlog->ring[backlog->first]->serial <= serial) {
+		message = pop(backlog);
+		backlog->missed++;
+	}
+	spin_unlock(&backlog->lock);
+	return message;
+}
+
+/* Every subscriber misses the waiting messages up to this serial number. */
+void nm_topic_drop(struct nm_topic *topic, u64 serial)
+{
+	struct nm_message *message;
+	struct nm_backlog *backlog;
+
+	lockdep_assert_held(&topic->lock);
+	list_for_each_entry(backlog, &topic->backlogs, link)
+		while ((message = miss_one(backlog, serial)))
+			nm_message_put(message);
 }

@@ -5,16 +5,19 @@
  *
  *   port.c     a port, which is a publisher or a subscriber, and its calls
  *   view.c     a view, which is a message mapped into an address space
- *   outbox.c   messages on their way to other machines
  *   inbox.c    subscribing at the server, and the notices that it sends
+ *   reclaim.c  dropping the oldest messages when memory is short
+ *   outbox.c   messages on their way to other machines
  *   topic.c    topics by name, and their subscribers' backlogs
  *   remote.c   a message of another machine, fetched as it is touched
  *   secret.c   hashing and encrypting what the server may not read or change
  *   message.c  a message's pages, and their reuse
+ *   user.c     each user's limit on memory, and work queues
  *
  * No program's thread ever waits for the network while it holds a lock of ours.
  *
- * Lock order: the list of topics, a topic, a backlog or a page pool.
+ * Lock order: a topic or a user's list of page pools; a page pool or a backlog;
+ * a user; the list of users.
  */
 #ifndef NM_TOPICS_H
 #define NM_TOPICS_H
@@ -27,6 +30,7 @@ struct nm_port;
 int nm_topics_init(void);
 void nm_topics_exit(void);
 int nm_topics_show(struct seq_file *out, void *unused);
+int nm_topics_show_all(struct seq_file *out, void *unused);
 
 struct nm_port *nm_port_open(const char *name, u64 depth);
 void nm_port_close(struct nm_port *port);

@@ -119,7 +119,7 @@ static int view_release(struct inode *inode, struct file *file)
 {
 	struct view *view = file->private_data;
 
-	nm_message_put(view->message);
+	nm_message_unpin(view->message);
 	kfree(view);
 	return 0;
 }
@@ -130,7 +130,7 @@ static const struct file_operations view_ops = {
 	.release = view_release,
 };
 
-/* Returns its address in the caller. The view has a reference of its own. */
+/* Returns its address in the caller. The view pins the message. */
 long nm_view_map(u64 port, struct nm_message *message, bool writable)
 {
 	struct view *view = kzalloc(sizeof(*view), GFP_KERNEL_ACCOUNT);
@@ -148,7 +148,7 @@ long nm_view_map(u64 port, struct nm_message *message, bool writable)
 	view->port = port;
 	view->length = PFN_PHYS(message->count);
 	mutex_init(&view->lock);
-	view->message = nm_message_get(message);
+	view->message = nm_message_pin(message);
 	address = vm_mmap(file, 0, view->length,
 			  PROT_READ | (writable ? PROT_WRITE : 0), MAP_SHARED,
 			  0);
@@ -182,7 +182,7 @@ static struct file *find(u64 port, unsigned long address)
 }
 
 /*
- * Unmaps a loan, and returns the view's reference. Mappings that the caller has
+ * Unmaps a loan, and returns the view's pin. Mappings that the caller has
  * kept by other means get no more pages.
  */
 struct nm_message *nm_view_revoke(u64 port, unsigned long address)
