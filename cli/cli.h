@@ -29,7 +29,11 @@ int trace_command(int argc, char **argv);
 int plot_command(int argc, char **argv);
 
 /* topic.c */
+#define TOPICS_REMEDY \
+	"load with key_file=, topic_key_file=, topics=local or topics=off"
 const char *topics_confinement(void);
+const char *topics_exposure(void);
+bool topics_are_off(void);
 
 /* plot.c */
 int draw(const char *input, const char *output);

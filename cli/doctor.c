@@ -171,15 +171,18 @@ static void check_swap(void)
 	       problem.remedy);
 }
 
-/* Topics that stay on this machine may be all that the user wants. */
+/* Topics that are confined, or open to all, may be what the user wants. */
 static void check_topics(void)
 {
 	const char *why = topics_confinement();
 	char *text = text_of("%s%s", why ? "stay on this machine: " : "",
 			     why ?: "reach other machines");
 
-	if (!access(TOPICS, F_OK))
-		report("topics", text, NULL);
+	if (topics_exposure())
+		printf("%-8s%-13s%s, and %s\n%21s%s\n", "warning", "topics",
+		       text, topics_exposure(), "", TOPICS_REMEDY);
+	else if (!access(TOPICS, F_OK))
+		report("topics", topics_are_off() ? "off" : text, NULL);
 	free(text);
 }
 

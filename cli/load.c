@@ -151,6 +151,9 @@ int load_command(int argc, char **argv)
 	free(logged);
 	if (!loaded)
 		errx(1, "not loaded; 'netmalloc doctor' may say more");
+	if (topics_exposure())
+		warnx("warning: %s; to prevent that, " TOPICS_REMEDY,
+		      topics_exposure());
 	return 0;
 }
 

@@ -39,7 +39,7 @@ static const struct command {
 	  swap_command },
 	{ "topic",
 	  "list | send NAME [FILE...] | receive [--count N] [--depth N] NAME",
-	  "List your topics, publish files, or write messages to standard output.",
+	  "List topics, publish files, or write messages to standard output.",
 	  "  FILE       each is one message (default: standard input)\n"
 	  "  --count N  stop after so many messages (default: never)\n"
 	  "  --depth N  how many messages may wait to be written (default 64)\n",

@@ -3,11 +3,18 @@
 #include <fcntl.h>
 #include <netmalloc_topic.h>
 #include <poll.h>
+#include <pwd.h>
 #include <sys/stat.h>
 
 #include "cli.h"
 
 #define DEFAULT_DEPTH 64
+#define ALL_TOPICS "/proc/netmalloc/all_topics"
+#define PARAMETERS "/sys/module/netmalloc/parameters/"
+#define UNSET "(null)\n"
+/* How long send waits to hear of subscribers on other machines. */
+#define ANSWER_MILLISECONDS 1000
+#define TOPICS_OFF "the module was loaded with topics=off"
 
 /* Why topics stay on this machine, or NULL. */
 const char *topics_confinement(void)
@@ -18,6 +25,22 @@ const char *topics_confinement(void)
 
 	free(text);
 	return confined ? why : NULL;
+}
+
+bool topics_are_off(void)
+{
+	return file_has(PARAMETERS "topics", "off");
+}
+
+/* Returns a warning if nothing keeps users from each other's topics, or NULL.
+ */
+const char *topics_exposure(void)
+{
+	if (access(TOPICS, F_OK) || topics_confinement() ||
+	    !file_has(PARAMETERS "key_file", UNSET) ||
+	    !file_has(PARAMETERS "topic_key_file", UNSET))
+		return NULL;
+	return "there is no key, so anyone who can reach the server, local users included, can read and forge every user's topics, root's too";
 }
 
 static void mention_confinement(void)
@@ -40,37 +63,127 @@ _Noreturn static void explain_refusal(void)
 		usage_error(
 			"a topic's name has 1 to %d bytes, and no control characters",
 			NETMALLOC_TOPIC_NAME_MAX);
+	if (errno == EOPNOTSUPP)
+		errx(1, TOPICS_OFF);
 	if (errno == ENOSPC)
 		errx(1, "a user may have at most %d topics",
 		     NETMALLOC_TOPICS_MAX);
 	err(1, "cannot open the topic");
 }
 
-/* Names come with their odd bytes escaped. */
-static int list(void)
+/* Returns the user's name and number, until the next call. */
+static const char *user_text(uid_t uid)
+{
+	const struct passwd *account = getpwuid(uid);
+	static char text[300];
+
+	if (account)
+		snprintf(text, sizeof(text), "%s (%u)", account->pw_name, uid);
+	else
+		snprintf(text, sizeof(text), "%u", uid);
+	return text;
+}
+
+/*
+ * Prints a row for each topic in @text. A line "user" begins a table of that
+ * user's, unless it is the caller. Names come with their odd bytes escaped.
+ */
+static void print_rows(char *text)
 {
 	static const char *const columns[] = { "publishers", "subscribers",
 					       "published", "received",
 					       "unsent" };
-	char *text = read_file(TOPICS), *rest = text, *value;
 	const char *name = "", *key;
+	bool wanted = true;
+	char *value;
+	uid_t user;
 
-	if (!text)
-		explain_refusal();
-	mention_confinement();
-	puts(" PUBLISHERS SUBSCRIBERS   PUBLISHED    RECEIVED      UNSENT  NAME");
-	while ((value = strsep(&rest, "\n"))) {
+	while ((value = strsep(&text, "\n"))) {
 		key = strsep(&value, " ");
+		if (!strcmp(key, "user")) {
+			user = strtoul(value, NULL, 10);
+			wanted = user != geteuid();
+			if (wanted)
+				printf("\nTopics of the user %s:\n",
+				       user_text(user));
+		}
 		if (!strcmp(key, "topic"))
 			name = value;
-		for (size_t i = 0; i < ARRAY_SIZE(columns); i++)
+		for (size_t i = 0; wanted && i < ARRAY_SIZE(columns); i++)
 			if (!strcmp(key, columns[i]))
 				printf(i ? " %11s" : "%11s", value);
-		if (!strcmp(key, columns[ARRAY_SIZE(columns) - 1]))
+		if (wanted && !strcmp(key, columns[ARRAY_SIZE(columns) - 1]))
 			printf("  %s\n", name);
 	}
-	free(text);
+}
+
+/* Only root can read the topics of other users. */
+static int list(void)
+{
+	char *own = read_file(TOPICS), *all;
+
+	if (!own)
+		explain_refusal();
+	if (topics_are_off())
+		errx(1, TOPICS_OFF);
+	mention_confinement();
+	puts(" PUBLISHERS SUBSCRIBERS   PUBLISHED    RECEIVED      UNSENT  NAME");
+	print_rows(own);
+	all = read_file(ALL_TOPICS);
+	print_rows(all);
+	free(all);
+	free(own);
 	return 0;
+}
+
+/* Returns a field of one of the caller's topics, or -1 if the module lacks it.
+ */
+static long figure_of(const char *name, const char *field)
+{
+	char heading[4 * NETMALLOC_TOPIC_NAME_MAX + 9],
+		*end = stpcpy(heading, "topic ");
+	char *text = read_file(TOPICS), *key = text_of("\n%s ", field), *at;
+	long figure;
+
+	for (const unsigned char *byte = (const void *)name; *byte; byte++)
+		end += sprintf(end,
+			       *byte > '~' || *byte == '\\' ? "\\x%02x" : "%c",
+			       *byte);
+	stpcpy(end, "\n");
+	at = text ? strstr(text, heading) : NULL;
+	while (at && at != text && at[-1] != '\n')
+		at = strstr(at + 1, heading);
+	at = at ? strstr(at, key) : NULL;
+	figure = at ? strtol(at + strlen(key), NULL, 10) : -1;
+	free(key);
+	free(text);
+	return figure;
+}
+
+static void mention_owner(const char *name, const char *lack)
+{
+	warnx("the topic '%s' of the user %s %s; each user has topics of their own",
+	      name, user_text(geteuid()), lack);
+}
+
+/* Whether other machines subscribe is known once the server has answered. */
+static void mention_lack_of_subscribers(const char *name)
+{
+	bool answered = false;
+
+	for (int waited = 0; !answered && waited < ANSWER_MILLISECONDS;
+	     waited += 10) {
+		answered = !figure_of(name, "unsent");
+		if (figure_of(name, "subscribers") ||
+		    figure_of(name, "remote_depth"))
+			return;
+		poll(NULL, 0, answered ? 0 : 10);
+	}
+	mention_owner(
+		name,
+		answered ?
+			"has no subscriber" :
+			"has no subscriber on this machine, and the server has not answered yet");
 }
 
 static void check_size(const char *path, size_t size)
@@ -88,7 +201,9 @@ static char *borrow(struct netmalloc_topic *topic, const char *path,
 	check_size(path, size);
 	message = netmalloc_topic_borrow(topic, size);
 	if (!message)
-		err(1, "%s: no room for a message of %zu bytes", path, size);
+		err(1,
+		    "%s: no room for a message of %zu bytes, in memory or within the module's topic_user_limit",
+		    path, size);
 	return message;
 }
 
@@ -124,20 +239,25 @@ static char *read_whole(struct netmalloc_topic *topic, FILE *file,
 	return next;
 }
 
-static void send_file(struct netmalloc_topic *topic, const char *path)
+/* Returns whether this machine had a subscriber, which may leave at once. */
+static bool send_file(struct netmalloc_topic *topic, const char *name,
+		      const char *path)
 {
 	FILE *file = strcmp(path, "-") != 0 ? fopen(path, "re") : stdin;
+	char *message = file ? read_whole(topic, file, path) : NULL;
+	bool heard = message && figure_of(name, "subscribers");
 
-	if (!file ||
-	    netmalloc_topic_publish(topic, read_whole(topic, file, path)))
+	if (!message || netmalloc_topic_publish(topic, message))
 		err(1, "%s", path);
 	if (file != stdin)
 		fclose(file);
+	return heard;
 }
 
 static int send_files(const char *name, char **paths)
 {
 	struct netmalloc_topic *topic = netmalloc_topic_advertise(name);
+	bool heard = false;
 
 	if (!topic)
 		explain_refusal();
@@ -146,9 +266,11 @@ static int send_files(const char *name, char **paths)
 		if (strcmp(*path, "-") != 0 && access(*path, R_OK))
 			err(1, "%s", *path);
 	if (!*paths)
-		send_file(topic, "-");
+		heard = send_file(topic, name, "-");
 	for (; *paths; paths++)
-		send_file(topic, *paths);
+		heard |= send_file(topic, name, *paths);
+	if (!heard)
+		mention_lack_of_subscribers(name);
 	return !!netmalloc_topic_close(topic);
 }
 
@@ -170,6 +292,7 @@ static int receive(const char *name, unsigned long count, unsigned int depth)
 	struct netmalloc_topic *topic = netmalloc_topic_subscribe(name, depth);
 	struct pollfd ready = { .events = POLLIN };
 	long missed, told = 0;
+	bool waited = false;
 	const void *message;
 	size_t size;
 
@@ -178,7 +301,12 @@ static int receive(const char *name, unsigned long count, unsigned int depth)
 	mention_confinement();
 	ready.fd = netmalloc_topic_fd(topic);
 	while (count) {
-		poll(&ready, 1, 1000);
+		if (!poll(&ready, 1, 1000) && !waited &&
+		    !figure_of(name, "publishers"))
+			mention_owner(
+				name,
+				"has no publisher on this machine, and nothing has come from another");
+		waited = true;
 		message = netmalloc_topic_take(topic, &size);
 		if (!message && errno != EAGAIN)
 			err(1, "cannot take a message");
