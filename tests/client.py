@@ -4,6 +4,7 @@
 import contextlib
 import hmac
 import os
+import re
 import socket
 import struct
 
@@ -166,6 +167,13 @@ class Member(Client):
         _, owner, count, address = struct.unpack("<16sIIQ", notice[:32])
         wanted = pages(address // PAGE, count)
         return self.get(owner, *wanted) == [*wanted.values()]
+
+
+def labels_in(sent, op):
+    """Return the label of each OFFER or POST among the bytes that a module sent."""
+    words = struct.pack("<I4x", {OFFER: 4, POST: 10}[op])
+    head = re.escape(struct.pack("<H6x", op)) + b".{8}" + re.escape(words)
+    return re.findall(head + b"(.{32})", bytes(sent), re.S)
 
 
 def pages_held(server, key=None):

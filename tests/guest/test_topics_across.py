@@ -1,12 +1,13 @@
 # SPDX-License-Identifier: MIT
 """Topics between two guests on one server."""
 
+import itertools
 import signal
 import struct
 
 import pytest
 
-from client import OFFER, PAGE, POLL, Member
+from client import PAGE, POLL, POST, RELEASE, Client, Member, labels_in
 from harness.cluster import Redis
 from harness.guest import quote
 from harness.shell import wait_for
@@ -15,7 +16,6 @@ from rig import NETMALLOC, Rig
 MIB = 1 << 20
 TOPIC, TOPICS = quote(NETMALLOC, "topic"), "/proc/netmalloc/topics"
 SECRET = {"topic_key_file": "/etc/os-release"}  # any file that both guests have
-FIRST_OFFER = struct.pack("<H6xQI4x", OFFER, 1, 4)
 REPLY, NOTICE, SIZE_IN_NOTICE = 24, 80, 32  # bytes
 OUTAGE = "no longer has our messages|no answer for|no way for topics|is back"
 
@@ -131,8 +131,7 @@ def test_a_wrong_or_lost_page_is_a_bus_error(rig, peer, secret):
     subscriber = peer.topic_driver().do("subscribe 2")
     rig.topic_driver().do(f"publish {200 * PAGE} 1 2")
     wait_for(lambda: "received 2" in peer.guest.read(TOPICS), "both notices")
-    sent = bytes(proxy.seen["up"])
-    owner, address = struct.unpack_from("<40xI4xQ", sent, sent.index(FIRST_OFFER))
+    owner, address = struct.unpack("<16xI4xQ", labels_in(proxy.seen["up"], POST)[0])
     vandal = Member(server)
     vandal.put(owner, {address + 30 * PAGE: bytes(PAGE)}, tag=1 << 60)
     subscriber.do("take", "check 0 30", "check 31 9")
@@ -200,6 +199,29 @@ def test_with_a_secret_nothing_crosses_in_the_clear(rig, peer):
     assert rig.counter("bytes_sent") < PAGE
 
 
+@pytest.mark.every_kernel
+def test_no_new_connection_carries_on_the_nonces_of_an_old_one(rig, peer):
+    """A machine that is restored from a snapshot has to connect anew."""
+    rig.new_server()
+    proxy = publishing_through_a_proxy(rig, peer, **SECRET)
+    subscriber, publisher = peer.topic_driver().do("subscribe 9"), rig.topic_driver()
+    for seed in 1, 3, 5:
+        publisher.do(f"publish 8 {seed} 2")
+        assert drained(subscriber, seed + 1) == ([seed, seed + 1], 0)
+        wait_for(lambda: not unsent(rig), "the last answer")
+        proxy.flowing.clear()
+        if seed == 5:  # this one gets its label before the connection breaks
+            publisher.do("publish 8 99")
+        proxy.cut()
+        proxy.flowing.set()
+    assert drained(subscriber, 99) == ([99], 0)
+    labels = [struct.unpack("<16xI4xQ", x) for x in labels_in(proxy.seen["up"], POST)]
+    owners, addresses = zip(*labels[::2])
+    assert [*owners] == sorted(set(owners)) and len(owners) == 4
+    assert all(abs(a - b) > MIB for a, b in itertools.combinations(addresses, 2))
+    assert labels[1] == (owners[0], addresses[0] + 2 * PAGE)
+
+
 def test_the_secret_is_not_the_key_of_the_server(rig):
     key = SECRET["topic_key_file"]
     rig.key = open(key, "rb").read().rstrip(b"\n")
@@ -210,10 +232,14 @@ def test_the_secret_is_not_the_key_of_the_server(rig):
     assert rig.logged("topic_key_file=/absent: cannot read")
 
 
-@pytest.mark.every_kernel
-def test_broken_connections_lose_and_repeat_nothing(rig, peer):
+@pytest.mark.parametrize(
+    "secret",
+    [pytest.param({}, marks=pytest.mark.every_kernel), SECRET],
+    ids=["plain", "secret"],
+)
+def test_broken_connections_lose_and_repeat_nothing(rig, peer, secret):
     proxy = rig.new_proxy()
-    connect(rig, peer, server=proxy.address, far=proxy)
+    connect(rig, peer, server=proxy.address, far=proxy, **secret)
     subscriber, publisher = peer.topic_driver().do("subscribe 40"), rig.topic_driver()
     publisher.do("publish 8 1")
     assert drained(subscriber, 1) == ([1], 0)
@@ -240,16 +266,70 @@ def test_an_outage_stalls_or_counts_and_holds_nobody_up(rig, peer, store, tmp_pa
     subscriber.do("take")
     server.stop()
     publisher.do("publish 8 2 20")
-    rig.run("sleep 1.1")  # messages beyond the depth are kept for a second
+    rig.run("sleep 1.1")  # an answer drops older messages that are beyond the depth
     wait_for(lambda: rig.logged("no answer for"), "the time-out")
     publisher.do("publish 8 22")
-    assert drained(here, 22) == ([*range(1, 23)], 0) and 3 <= unsent(rig) <= 4
+    assert drained(here, 22) == ([*range(1, 23)], 0) and unsent(rig) == 21
     rig.new_server(*options, port=server.port)
     seeds, missed = drained(subscriber, 22)
     assert seeds[-3:] == [20, 21, 22] and seeds[:-3] in ([], [2])
     assert len(seeds) + missed == 21
     assert subscriber.ask("check 0 256") == ("ok" if options else "SIGBUS")
     peer.allow_log("SIGBUS in a message")
+
+
+@pytest.mark.parametrize("asked_before", [False, True])
+def test_messages_of_short_lived_publishers_outlast_an_outage(rig, peer, asked_before):
+    """The depth that a publisher was last told, if any, says nothing of the present."""
+    proxy = rig.new_proxy()
+    connect(rig, peer, server=proxy.address)
+    rig.allow_log(OUTAGE)
+    if asked_before:
+        rig.topic_driver().do("publish 8 99")
+        wait_for(lambda: not unsent(rig), "the answer that nobody subscribes")
+    receiver = peer.guest.start(f"exec {TOPIC} receive --count 6 camera/left")
+    wait_for(lambda: "no publisher" in receiver.err, "its notice")
+    proxy.refusing = True
+    proxy.cut()
+    rig.run(
+        f"for n in 1 2 3 4 5 6; do echo $n | {TOPIC} send camera/left; sleep .3; done"
+    )
+    proxy.refusing = False
+    assert receiver.check(30).split() == [*"123456"] and "missed" not in receiver.err
+    peer.topic_driver().do("subscribe 1")
+    sent = rig.guest.attempt(f"echo | {TOPIC} send camera/left")
+    assert "has no subscriber;" not in sent.err
+
+
+@pytest.mark.parametrize("limit,kept", [("max", 80), ("256M", 64)])
+def test_an_outage_takes_a_bounded_part_of_a_new_publishers_memory(rig, limit, kept):
+    proxy = rig.new_proxy()
+    rig.load(server=proxy.address)
+    rig.allow_log(OUTAGE)
+    proxy.refusing = True
+    publisher = rig.topic_driver(prefix=rig.cgroup(limit)[1]).do(f"flood {MIB} 80")
+    assert kept <= unsent(rig) <= kept + 1
+    publisher.do(f"flood {MIB} 100")
+    assert unsent(rig) < rig.number("/proc/meminfo", "MemTotal") / 8192 + 2
+    proxy.refusing = False
+    wait_for(lambda: not unsent(rig), "the answer that nobody subscribes")
+
+
+@pytest.mark.every_kernel
+def test_the_limit_of_a_user_covers_messages_from_afar_and_unsent_ones(rig, peer):
+    proxy = rig.new_proxy()
+    connect(rig, peer, topic_user_limit="4M")
+    rig.load(server=proxy.address, topic_user_limit="8M")
+    subscriber, publisher = peer.topic_driver().do("subscribe 99"), rig.topic_driver()
+    publisher.do(f"publish {5 * MIB} 1")
+    wait_for(lambda: subscriber.ask("drain 0 100") == "missed 1", "the news")
+    assert peer.logged("topic_user_limit")
+    proxy.flowing.clear()
+    publisher.do(f"publish {MIB} 2 12")
+    assert unsent(rig) == 8
+    proxy.flowing.set()
+    wait_for(lambda: "received 8" in peer.guest.read(TOPICS), "the messages")
+    assert drained(subscriber, 13) == ([10, 11, 12, 13], 9)
 
 
 def test_an_upload_outlasts_the_timeout_but_not_the_module(rig, peer):
@@ -312,15 +392,19 @@ def test_subscribing_waits_for_the_server_once_topics_have_reconnected(rig):
     assert early is None and second.answer() == "ok"
 
 
-def test_a_message_that_does_not_fit_in_the_store_is_missed(rig, peer):
-    rig.new_server("--capacity", "2M")
+@pytest.mark.parametrize("cause", ["the store is full", "share of the store"])
+def test_a_message_that_does_not_fit_in_the_store_is_missed(rig, peer, cause):
+    options = ["--capacity=16M"] + ["--topic-quota=2M"] * ("share" in cause)
+    neighbour = Client(rig.new_server(*options))
+    taken = neighbour.fill(1, 14 * MIB // PAGE)
     connect(rig, peer)
     subscriber = peer.topic_driver().do("subscribe 2")
     publisher = rig.topic_driver().do(f"publish {3 * MIB} 1")
     wait_for(lambda: subscriber.ask("drain 0 100") == "missed 1", "the news")
-    wait_for(lambda: not rig.held(), "its first pages to go")
+    wait_for(lambda: rig.held() == taken, "its first pages to go")
     publisher.do(f"publish {MIB} 2")
-    assert drained(subscriber, 2) == ([2], 1) and rig.logged("the store is full")
+    assert drained(subscriber, 2) == ([2], 1) and rig.logged(cause)
+    neighbour.call(RELEASE)
 
 
 @pytest.mark.every_kernel

@@ -4,6 +4,7 @@
  * up to three numbers.
  */
 #include <fcntl.h>
+#include <sys/resource.h>
 
 #include "topic.h"
 
@@ -29,6 +30,56 @@ static const char *publish(long size, long first_seed, long count)
 	     seed++)
 		publish_filled(publisher, size, seed);
 	return result(!publisher);
+}
+
+/* Publishes messages without touching them. */
+static const char *flood(long size, long count)
+{
+	publisher = publisher ?: netmalloc_topic_advertise(name);
+	while (count--)
+		if (netmalloc_topic_publish(
+			    publisher, netmalloc_topic_borrow(publisher, size)))
+			return result(true);
+	return "ok";
+}
+
+/* Publishes so many messages on each of so many other topics, which stay open.
+ */
+static const char *spread(long topics, long count)
+{
+	static struct netmalloc_topic *opened[NETMALLOC_TOPICS_MAX];
+	char number[24];
+
+	must(!setrlimit(RLIMIT_NOFILE, &(struct rlimit){ 4096, 4096 }));
+	for (long n = 0; n < topics; n++) {
+		snprintf(number, sizeof(number), "%ld", n);
+		opened[n] = opened[n] ?: netmalloc_topic_advertise(number);
+		must(opened[n]);
+		for (long seed = 1; seed <= count; seed++)
+			publish_filled(opened[n], 8, seed);
+	}
+	return "ok";
+}
+
+/* Opens another user's topic, as the manual tells a privileged publisher to. */
+static const char *serve(uid_t user)
+{
+	must(!seteuid(user));
+	publisher = netmalloc_topic_advertise(name);
+	must(!seteuid(0));
+	return result(!publisher);
+}
+
+static const char *list(long times)
+{
+	char first;
+	int file;
+
+	while (times--) {
+		file = open("/proc/netmalloc/topics", O_RDONLY);
+		must(read(file, &first, 1) == 1 && !close(file));
+	}
+	return "ok";
 }
 
 /* Prints the seeds of what comes, up to @last or a pause. */
@@ -89,6 +140,14 @@ static const char *obey(const char *verb, const long *n)
 {
 	if (!strcmp(verb, "publish"))
 		return publish(n[0], n[1], n[2] ?: 1);
+	if (!strcmp(verb, "flood"))
+		return flood(n[0], n[1]);
+	if (!strcmp(verb, "spread"))
+		return spread(n[0], n[1]);
+	if (!strcmp(verb, "serve"))
+		return serve(n[0]);
+	if (!strcmp(verb, "list"))
+		return list(n[0]);
 	if (!strcmp(verb, "borrow"))
 		return result(!netmalloc_topic_borrow(
 			netmalloc_topic_advertise(name), n[0]));
