@@ -78,6 +78,13 @@ def module(kernel: Kernel, *make_args: str) -> Path:
     return tree / "netmalloc.ko"
 
 
+def release(kernel: Kernel, commit: str, tree: Path) -> None:
+    """Unpack an earlier commit into the directory, and build its module there."""
+    run("git", "archive", "-o", tree / "sources.tar", commit, cwd=ROOT)
+    run("tar", "-xf", "sources.tar", cwd=tree)
+    _kbuild(kernel, tree)
+
+
 @functools.cache
 def _small_module(kernel: Kernel, path: str) -> Path:
     with _locked_tree(kernel) as tree:

@@ -14,11 +14,16 @@ from .shell import ROOT, Failure, end_with_parent, wait_for
 
 class Server:
     def __init__(
-        self, host: str, *options: str | Path, port: int = 0, prefix: Sequence[str] = ()
+        self,
+        host: str,
+        *options: str | Path,
+        port: int = 0,
+        prefix: Sequence[str] = (),
+        checkout: Path = ROOT,
     ) -> None:
         self.host = host
         self._log = tempfile.NamedTemporaryFile(prefix="netmalloc-server-")
-        program = ROOT / "server/server.py"
+        program = checkout / "server/server.py"
         self.process = subprocess.Popen(
             [*prefix, sys.executable, program, "-l", host, "-p", str(port), *options],
             stdin=subprocess.DEVNULL,

@@ -4,19 +4,25 @@
 import itertools
 import signal
 import struct
+import subprocess
+import tempfile
+from pathlib import Path
 
 import pytest
 
 from client import PAGE, POLL, POST, RELEASE, Client, Member, labels_in
+from harness import build, network
 from harness.cluster import Redis
 from harness.guest import quote
-from harness.shell import wait_for
+from harness.server import Server
+from harness.shell import BUILD, ROOT, wait_for
 from rig import NETMALLOC, Rig
 
 MIB = 1 << 20
 TOPIC, TOPICS = quote(NETMALLOC, "topic"), "/proc/netmalloc/topics"
 SECRET = {"topic_key_file": "/etc/os-release"}  # any file that both guests have
 REPLY, NOTICE, SIZE_IN_NOTICE = 24, 80, 32  # bytes
+RELEASE_WITH_TOPICS = "be39567"
 OUTAGE = "no longer has our messages|no answer for|no way for topics|is back"
 
 
@@ -324,6 +330,7 @@ def test_the_limit_of_a_user_covers_messages_from_afar_and_unsent_ones(rig, peer
     publisher.do(f"publish {5 * MIB} 1")
     wait_for(lambda: subscriber.ask("drain 0 100") == "missed 1", "the news")
     assert peer.logged("topic_user_limit")
+    wait_for(lambda: not unsent(rig), "the last answer")
     proxy.flowing.clear()
     publisher.do(f"publish {MIB} 2 12")
     assert unsent(rig) == 8
@@ -356,10 +363,11 @@ def test_an_upload_outlasts_the_timeout_but_not_the_module(rig, peer):
     assert rig.logged("some messages were never sent")
 
 
-def test_a_machine_that_vanishes_leaves_nothing_in_the_store(rig, peer):
+@pytest.mark.parametrize("secret", [{}, SECRET], ids=["plain", "secret"])
+def test_a_machine_that_vanishes_leaves_nothing_in_the_store(rig, peer, secret):
     rig.new_server("--grace", "1")
-    proxy = rig.new_proxy()
-    connect(rig, peer, far=proxy)
+    proxy, near = rig.new_proxy(), rig.new_proxy()
+    connect(rig, peer, server=near.address, far=proxy, **secret)
     peer.allow_log(OUTAGE)
     subscriber, publisher = peer.topic_driver().do("subscribe 2"), rig.topic_driver()
     publisher.do(f"publish {MIB} 1")
@@ -371,6 +379,7 @@ def test_a_machine_that_vanishes_leaves_nothing_in_the_store(rig, peer):
     proxy.refusing = False
     wait_for(lambda: peer.logged("away for too long"), "its return")
     peer.topic_driver().do("subscribe 1")
+    near.cut()  # with a secret, the next message then has another owner
     publisher.do("publish 8 11")
     assert drained(subscriber, 11) == ([11], 10)
 
@@ -434,3 +443,47 @@ def test_allocation_failures(rig, peer):
     peer.inject_failures(percent=2)
     peer.allow_log("VM_FAULT_OOM leaked")
     subscriber.do("starve 60")
+
+
+@pytest.fixture
+def released(rig):
+    """A checkout of the last release, with its module built."""
+    if subprocess.run(
+        ["git", "cat-file", "-e", RELEASE_WITH_TOPICS], cwd=ROOT
+    ).returncode:
+        pytest.skip(f"this checkout's history lacks {RELEASE_WITH_TOPICS}")
+    with tempfile.TemporaryDirectory(dir=BUILD) as tree:
+        build.release(rig.kernel, RELEASE_WITH_TOPICS, Path(tree))
+        yield Path(tree)
+
+
+@pytest.mark.full
+@pytest.mark.guest(usual=True)
+def test_the_released_module_and_server_work_with_ours(rig, peer, released):
+    both = rig, peer
+    for checkout in released, ROOT:
+        rig.server = rig.own(Server(network.HOST, checkout=checkout))
+        proxy = rig.new_proxy()
+        rig.load(server=proxy.address, **SECRET)
+        peer.unload()
+        settings = (
+            f"server={proxy.address}",
+            "topic_key_file=" + SECRET["topic_key_file"],
+        )
+        peer.run(quote("insmod", released / "netmalloc.ko", *settings))
+        subscribers = [
+            each.topic_driver(name).do("subscribe 64") for each, name in zip(both, "ab")
+        ]
+        for each, name in zip(both, "ba"):
+            each.allow_log(OUTAGE)
+            each.memory_driver().do("alloc 100", "fill 0 100 1", "check 0 100 1")
+            publisher = each.topic_driver(name)
+            for seed in 1, 21:
+                publisher.do(f"publish {3 * PAGE} {seed} 20")
+                proxy.cut()
+        for subscriber in subscribers:
+            assert drained(subscriber, 40) == ([*range(1, 41)], 0)
+        for each in both:
+            each.end_processes()
+        peer.unload()
+        rig.unload()
