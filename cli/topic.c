@@ -32,8 +32,7 @@ bool topics_are_off(void)
 	return file_has(PARAMETERS "topics", "off");
 }
 
-/* Returns a warning if nothing keeps users from each other's topics, or NULL.
- */
+/* Returns a warning if users can reach each other's topics, or else NULL. */
 const char *topics_exposure(void)
 {
 	if (access(TOPICS, F_OK) || topics_confinement() ||
@@ -136,8 +135,7 @@ static int list(void)
 	return 0;
 }
 
-/* Returns a field of one of the caller's topics, or -1 if the module lacks it.
- */
+/* Returns a field of the caller's topic, or -1 if the module lacks it. */
 static long figure_of(const char *name, const char *field)
 {
 	char heading[4 * NETMALLOC_TOPIC_NAME_MAX + 9],

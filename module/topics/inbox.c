@@ -127,8 +127,7 @@ static void receive(struct nm_topic *topic, const struct arrival *arrival)
 		return;
 	message = nm_remote_new(&arrival->notice, arrival->epoch);
 	if (missed >= 0) {
-		/* Its pages are charged now, since a fault could not refuse
-		 * them. */
+		/* We charge it now, since a fault could not refuse. */
 		lost = lost ||
 		       !nm_reclaim_and_charge(topic->user, message->count);
 		if (!lost)

@@ -227,8 +227,7 @@ static int make_offer(struct nm_topic *topic, u32 pages, struct offer *offer)
 	return depth;
 }
 
-/* Unless the message was @stored, its notice tells subscribers they missed it.
- */
+/* Unless it was @stored, the notice tells subscribers that they missed it. */
 static int post(struct nm_outbox *outbox, struct nm_message *message,
 		const struct nm_wire_label *label, bool stored)
 {

@@ -237,8 +237,7 @@ __poll_t nm_port_poll(struct nm_port *port, struct file *file,
 	return READ_ONCE(backlog->count) ? EPOLLIN | EPOLLRDNORM : 0;
 }
 
-/* This takes no lock, so that the reader and the topic never hold each other
- * up. */
+/* This takes no lock, so the reader and the topic never wait for each other. */
 static void show_topic(struct seq_file *out, struct nm_topic *topic)
 {
 	seq_puts(out, "topic ");

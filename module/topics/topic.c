@@ -33,8 +33,7 @@ static void free_topic(struct nm_topic *topic)
 	kfree(topic);
 }
 
-/* Returns a reference, or NULL. @name may be NULL, if the hash is all we know.
- */
+/* Returns a reference, or NULL. Without a @name it goes by the hash alone. */
 static struct nm_topic *find(struct nm_user *user,
 			     const struct nm_wire_hash *hash, const char *name)
 {
@@ -100,8 +99,7 @@ void nm_topic_put(struct nm_topic *topic)
 	free_topic(topic);
 }
 
-/* Trades a reference for one to the next topic. NULL begins and ends the list.
- */
+/* Puts @topic, and gets the next one. NULL begins and ends the list. */
 struct nm_topic *nm_topic_next(struct nm_user *user, struct nm_topic *topic)
 {
 	struct nm_topic *next = NULL;

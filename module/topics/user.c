@@ -97,8 +97,7 @@ void nm_user_put(struct nm_user *user)
 	wake_up(&user_left);
 }
 
-/* Trades a reference for one to the next user. NULL begins and ends the list.
- */
+/* Puts @user, and gets the next one. NULL begins and ends the list. */
 struct nm_user *nm_user_next(struct nm_user *user)
 {
 	struct nm_user *next = NULL;
@@ -116,8 +115,9 @@ struct nm_user *nm_user_next(struct nm_user *user)
 /* Returns how many pages each user's topics may take. */
 unsigned long nm_user_limit(void)
 {
-	return PFN_DOWN(READ_ONCE(nm_params.topic_user_limit)) ?:
-		       totalram_pages() / 4;
+	unsigned long bytes = READ_ONCE(nm_params.topic_user_limit);
+
+	return bytes ? PFN_DOWN(bytes) : totalram_pages() / 4;
 }
 
 bool nm_user_try_charge(struct nm_user *user, unsigned long pages)

@@ -152,17 +152,15 @@ class BuiltinStore:
         if file and file.header.slots and not file.header.closed:
             logging.warning("warning: %r was not closed, so its pages are lost", path)
         library, form = _load_library()
-        kind = native.NativeTable if library else PythonTable
-        self._indexable = _indexable(kind.BYTES_PER_PAGE)
+        each = (
+            native.NativeTable.BYTES_PER_PAGE if library else PythonTable.BYTES_PER_PAGE
+        )
+        self._indexable = _indexable(each)
         self._capacity = _capacity(capacity, file, self._indexable)
         self.quota = min(quota or self._capacity, self._capacity)
         slots = slots_for(self._capacity)
         self._arena = file.map(slots) if file else Arena.in_memory(slots)
-        self.table: Table = (
-            native.NativeTable(library, self._arena, self.quota, slots - self._capacity)
-            if library
-            else PythonTable(self._arena, self.quota)
-        )
+        self.table = self._make_table(library, slots - self._capacity)
         self.identity = file.header.identity if file else secrets.token_bytes(16)
         self.description = f"capacity {size_text(self._capacity)}"
         if quota:
@@ -172,6 +170,11 @@ class BuiltinStore:
             self.description += f", in {path!r} with {self.table.held()} pages"
         self.description += f"; the data path is in {form}"
         self._update_limit()
+
+    def _make_table(self, library: ctypes.CDLL | None, reservable: int) -> Table:
+        if library:
+            return native.NativeTable(library, self._arena, self.quota, reservable)
+        return PythonTable(self._arena, self.quota)
 
     def _restore(self, file: StoreFile) -> None:
         for name, session, pieces in file.clients():
