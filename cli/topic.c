@@ -205,36 +205,54 @@ static char *borrow(struct netmalloc_topic *topic, const char *path,
 	return message;
 }
 
-/* A pipe's size is not known, and a file of /proc or /sys gives a wrong one. */
+/* Returns NULL, with the file as it was, unless it has the size that it states.
+ */
+static char *read_directly(struct netmalloc_topic *topic, FILE *file,
+			   const char *path)
+{
+	long start = ftell(file);
+	struct stat about;
+	char *message;
+	size_t size;
+
+	if (start < 0 || fstat(fileno(file), &about) || about.st_size <= start)
+		return NULL;
+	size = about.st_size - start;
+	message = borrow(topic, path, size);
+	if (fread(message, 1, size, file) == size && getc(file) == EOF &&
+	    !ferror(file))
+		return message;
+	if (ferror(file) || fseek(file, start, SEEK_SET))
+		err(1, "%s", path);
+	netmalloc_topic_release(topic, message);
+	return NULL;
+}
+
+/*
+ * A pipe's size is not known, and a file of /proc or /sys gives a wrong one.
+ * Those grow in ordinary memory, which is outside the user's limit for topics.
+ */
 static char *read_whole(struct netmalloc_topic *topic, FILE *file,
 			const char *path)
 {
-	struct stat about;
-	size_t room, size = 0;
-	char *buffer, *next;
+	char *buffer = NULL, *message = read_directly(topic, file, path);
+	size_t size = 0;
 
-	room = !fstat(fileno(file), &about) && about.st_size ?
-		       (size_t)about.st_size :
-		       16 * PAGE;
-	buffer = borrow(topic, path, room);
-	for (;;) {
+	if (message)
+		return message;
+	for (size_t room = 16 * PAGE; !buffer || !feof(file);
+	     room += room / 2) {
+		buffer = realloc(buffer, room);
+		if (!buffer)
+			err(1, "%s", path);
 		size += fread(buffer + size, 1, room - size, file);
-		if (ungetc(getc(file), file) == EOF)
-			break;
-		check_size(path, size + 1);
-		room = 2 * room < NETMALLOC_MESSAGE_MAX ? 2 * room :
-							  NETMALLOC_MESSAGE_MAX;
-		next = memcpy(borrow(topic, path, room), buffer, size);
-		netmalloc_topic_release(topic, buffer);
-		buffer = next;
+		if (ferror(file))
+			err(1, "%s", path);
+		check_size(path, size);
 	}
-	if (ferror(file))
-		err(1, "%s", path);
-	if (size == room)
-		return buffer;
-	next = memcpy(borrow(topic, path, size), buffer, size);
-	netmalloc_topic_release(topic, buffer);
-	return next;
+	message = memcpy(borrow(topic, path, size), buffer, size);
+	free(buffer);
+	return message;
 }
 
 /* Returns whether this machine had a subscriber, which may leave at once. */

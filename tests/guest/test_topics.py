@@ -11,6 +11,7 @@ from rig import NETMALLOC
 
 MIB = 1 << 20
 TOPIC = quote(NETMALLOC, "topic")
+STATE = "/sys/module/netmalloc/initstate"  # It claims to have 4,096 bytes.
 
 
 @pytest.mark.every_kernel
@@ -72,15 +73,15 @@ def test_the_command(rig):
     name, data = quote('a b/é\\"$x'), os.urandom(300_001)
     (rig.guest.share / "data").write_bytes(data)
     (rig.guest.share / "empty").write_bytes(b"")
-    receiver = rig.guest.start(f"exec {TOPIC} receive --count 4 {name}")
+    receiver = rig.guest.start(f"exec {TOPIC} receive --count 5 {name}")
     listed = wait_for(lambda: rig.run(f"{TOPIC} list").splitlines()[1:], "its line")
     assert listed[0].split(None, 5) == [*"01000", 'a b/\\xc3\\xa9\\x5c"$x']
     send = f"cd {rig.guest.share}; {TOPIC} send {name}"
     assert "absent: No such file" in rig.guest.attempt(f"{send} data absent").err
     rig.run(
-        f"{send} data empty /proc/sys/kernel/ostype; cat data | {TOPIC} send {name}"
+        f"{send} data empty /proc/sys/kernel/ostype {STATE}; cat data | {TOPIC} send {name}"
     )
-    assert receiver.check().encode("latin-1") == data + b"Linux\n" + data
+    assert receiver.check().encode("latin-1") == data + b"Linux\nlive\n" + data
     for words, cause in {
         "receive --depth 0 x": "from 1 to 65536",
         "receive --count -1 x": "--count takes a number",

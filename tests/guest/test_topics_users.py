@@ -68,6 +68,8 @@ def test_what_cannot_be_dropped_is_refused_at_the_limit(rig):
     refused = rig.guest.attempt(f"echo | {TOPIC} send x")
     assert refused.status == 1 and "topic_user_limit" in refused.err
     limit(rig, "9M")
+    rig.run(f"head -c 1M /dev/zero | {TOPIC} send x")
+    wait_for(lambda: "topic x" not in rig.guest.read("/proc/netmalloc/topics"), "it")
     driver.do(f"borrow {MIB}")
 
 
