@@ -6,7 +6,7 @@ from collections import Counter
 
 import pytest
 
-from client import OFFER, PAGE, POST, Member, labels_in
+from client import OFFER, PAGE, POST, RELEASE, Member, labels_in
 from harness.guest import quote
 from harness.shell import ROOT, wait_for
 from rig import NETMALLOC
@@ -73,9 +73,9 @@ def test_what_cannot_be_dropped_is_refused_at_the_limit(rig):
     driver.do(f"borrow {MIB}")
 
 
-def stalled_link(rig):
-    """Return a proxy that passes nothing on, though topics have connected."""
-    rig.new_server("--grace", "1")
+def watched_link(rig):
+    """Return a proxy that records what topics send once they have connected."""
+    rig.new_server()
     proxy = rig.new_proxy()
     rig.load(server=proxy.address)
     rig.topic_driver("first").do("subscribe 1")
@@ -86,7 +86,7 @@ def stalled_link(rig):
 @pytest.mark.every_kernel
 def test_busy_topics_hold_up_no_other_user(rig):
     """The server never answers the first user, who has more topics than workers."""
-    proxy = stalled_link(rig)
+    proxy = watched_link(rig)
     proxy.tamper["up"] = lambda data: b"" if labels_in(data, OFFER) else data
     rig.topic_driver().do("spread 1100 1")
     rig.topic_driver(prefix=NOBODY).do("publish 8 1")
@@ -100,7 +100,7 @@ def test_busy_topics_hold_up_no_other_user(rig):
 
 
 def test_the_topics_of_one_user_take_turns(rig):
-    proxy, topics, length = stalled_link(rig), 40, 6
+    proxy, topics, length = watched_link(rig), 40, 6
     publisher = rig.topic_driver().do(f"spread {topics} 1")
 
     def offered():
@@ -121,7 +121,8 @@ def test_the_topics_of_one_user_take_turns(rig):
 
     first_half = Counter(wait_for(posted, "the messages")[: topics * length // 2])
     assert len(first_half) == topics
-    subscriber.close()
+    wait_for(lambda: not rig.counter("topic_pages"), "the last answer")
+    subscriber.call(RELEASE)
 
 
 @pytest.mark.guest(fresh=True)

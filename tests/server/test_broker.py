@@ -3,6 +3,7 @@
 
 import gzip
 import re
+import socket
 import struct
 import sys
 import time
@@ -211,6 +212,16 @@ runpy.run_path(sys.argv[0], run_name="__main__")"""
     idle.call(RELEASE)
     Member(server).subscribe(topic(3), 65536)
     assert len(publish_until_refused(publisher, topic(3), 1)) == (300 - 2) // 3
+
+
+def test_a_subscription_outlasts_a_cut_before_the_first_message(own):
+    server = own(Server("127.0.0.1"))
+    subscriber = Member(server)
+    subscriber.subscribe(TOPIC, 3)
+    subscriber.sock.shutdown(socket.SHUT_WR)
+    assert subscriber.is_closed()
+    assert Member(server, name=subscriber.name).session == subscriber.session
+    assert Member(server).offer(TOPIC, 1)[1] == 3
 
 
 def test_a_restart_from_a_file_keeps_topics(own, tmp_path):

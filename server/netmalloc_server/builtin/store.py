@@ -40,7 +40,9 @@ class BuiltinPages:
         self.table = store.table.new_client()
         self.connections = 0
         self.left_at = time.monotonic()
-        self.wrote = False  # since its start or its RELEASE; see also its table
+        # Has it had pages since its start or its RELEASE? See also its table.
+        # Subscriptions depend on the session of topics even before that.
+        self.wrote = client == TOPICS_CLIENT
         self._store = store
         self._client = client
 
