@@ -78,9 +78,8 @@ def test_the_command(rig):
     assert listed[0].split(None, 5) == [*"01000", 'a b/\\xc3\\xa9\\x5c"$x']
     send = f"cd {rig.guest.share}; {TOPIC} send {name}"
     assert "absent: No such file" in rig.guest.attempt(f"{send} data absent").err
-    rig.run(
-        f"{send} data empty /proc/sys/kernel/ostype {STATE}; cat data | {TOPIC} send {name}"
-    )
+    rig.run(f"{send} data empty /proc/sys/kernel/ostype {STATE}")
+    rig.run(f"cat {rig.guest.share}/data | {TOPIC} send {name}")
     assert receiver.check().encode("latin-1") == data + b"Linux\nlive\n" + data
     for words, cause in {
         "receive --depth 0 x": "from 1 to 65536",
