@@ -9,5 +9,6 @@ builtin/       the store that keeps pages in memory or in a file
 redis/         the store that keeps pages in Redis
 store.py       what the server asks of a store
 connection.py  one client's socket
+ratelimit.py   keeping repeated problems from filling the log
 wire.py        the protocols' messages
 """

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 from .. import wire
 from ..connection import Connection
+from ..ratelimit import RateLimit
 from ..store import TOPICS_CLIENT, Records, StoreError
 from . import machine, native
 from .arena import MAX_SLOTS, Arena, slots_for
@@ -23,8 +24,6 @@ from .table import NO_FREE_SLOTS, PythonTable, Table
 BATCH = 2 * wire.MAX_PAGES
 # Beside its pages, the server needs this much memory.
 OUR_OWN_PAGES = 4096
-# An error of the file that goes on is logged once in this time.
-COMPLAINT_SECONDS = 60
 
 
 def size_text(pages: int) -> str:
@@ -148,7 +147,7 @@ class BuiltinStore:
         self.records: Records = self._records
         self._grace = grace
         self._closed = False
-        self._quiet_until: dict[int, float] = {}  # by errno
+        self._complaints = RateLimit()
         self._arena_lock = threading.Lock()
         self._file = file = StoreFile(path) if path else None
         if file and file.header.slots and not file.header.closed:
@@ -250,12 +249,11 @@ class BuiltinStore:
             machine.trim_heap()
 
     def _log_file_error(self) -> None:
-        number, now = self._arena.error.value, time.monotonic()
+        number = self._arena.error.value
         if not number:
             return
         self._arena.error.value = 0
-        if now > self._quiet_until.get(number, 0):
-            self._quiet_until[number] = now + COMPLAINT_SECONDS
+        if self._complaints.allows(number):
             logging.error(
                 "cannot read or write pages in %s: %s",
                 repr(self._file.path) if self._file else "memory",

@@ -2,12 +2,12 @@
 """How one client's pages lie in Redis. docs/scaling.md gives the layout."""
 
 import logging
-import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from ..connection import Connection
+from ..ratelimit import RateLimit
 from ..store import StoreError
 from ..wire import PAGE
 from .link import Command, Full, Link, Migrating, Refusing
@@ -64,7 +64,6 @@ return 1"""
 ANYWAY = "#!lua flags=allow-oom\nreturn redis.call(ARGV[1], KEYS[1], unpack(ARGV, 2))"
 ANY_TAG = 2**64
 BATCH = 256
-COMPLAINT_SECONDS = 60
 
 
 def anyway(command: str, key: bytes, *words: object) -> Command:
@@ -89,7 +88,7 @@ def _by_chunk(addresses: Sequence[int]) -> dict[int, dict[int, int]]:
 
 
 class RedisPages:
-    _complained_at = -float(COMPLAINT_SECONDS)
+    _complaints = RateLimit()  # for all clients together
 
     def __init__(
         self,
@@ -159,8 +158,7 @@ class RedisPages:
             except Full:
                 return all(self._change(OVERWRITE, changes))
         except Refusing as refusal:
-            if time.monotonic() > RedisPages._complained_at + COMPLAINT_SECONDS:
-                RedisPages._complained_at = time.monotonic()
+            if self._complaints.allows():
                 logging.warning("the store is full for now: %s", refusal)
             return False
 

@@ -14,11 +14,12 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+from ..ratelimit import RateLimit
+
 USER = 4  # A topic begins with so many bytes that stand for its user.
 RECOUNT_SECONDS = 1
 # Counting may take one part in so many of the time.
 RECOUNT_RATIO = 20
-COMPLAINT_SECONDS = 60
 
 
 class Amount(NamedTuple):
@@ -42,7 +43,8 @@ class Quota:
         self._charges: dict[bytes, Amount] = {}
         # By user and kind. The user b"" stands for all of them.
         self._used: Counter[tuple[bytes, str]] = Counter()
-        self._counted_at = self._complained_at = -math.inf
+        self._complaints = RateLimit()
+        self._counted_at = -math.inf
         self._counting_took = 0.0
 
     def _add(self, key: bytes, amount: Amount, sign: int) -> None:
@@ -82,8 +84,7 @@ class Quota:
                     self._charges[key] = amount
                     self._add(key, amount, 1)
                     return
-            if time.monotonic() > self._complained_at + COMPLAINT_SECONDS:
-                self._complained_at = time.monotonic()
+            if self._complaints.allows():
                 hint = ": see --topic-quota" if kind == "pages" else ""
                 logging.warning("a user's topics have used up their %s%s", kind, hint)
             raise OverQuota
