@@ -103,7 +103,7 @@ static int round_trip(void)
 
 static void check_store(void)
 {
-	char *server = read_file("/sys/module/netmalloc/parameters/server");
+	char *server = read_file(PARAMETERS "/server");
 	int status = round_trip();
 	bool full = WIFEXITED(status) && WEXITSTATUS(status) == ENOMEM;
 	char text[PATH_MAX];

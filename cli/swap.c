@@ -11,7 +11,6 @@
 #include "cli.h"
 #include "sizes.h"
 
-#define PARAMETERS "/sys/module/netmalloc/parameters"
 #define MIN_SIZE (1UL << 20)
 /* About 1% of what is swapped stays here as bookkeeping. */
 #define MOST_TIMES_OUR_MEMORY 64

@@ -10,7 +10,6 @@
 
 #define DEFAULT_DEPTH 64
 #define ALL_TOPICS "/proc/netmalloc/all_topics"
-#define PARAMETERS "/sys/module/netmalloc/parameters/"
 #define UNSET "(null)\n"
 /* How long send waits to hear of subscribers on other machines. */
 #define ANSWER_MILLISECONDS 1000
@@ -29,15 +28,15 @@ const char *topics_confinement(void)
 
 bool topics_are_off(void)
 {
-	return file_has(PARAMETERS "topics", "off");
+	return file_has(PARAMETERS "/topics", "off");
 }
 
 /* Returns a warning if users can reach each other's topics, or else NULL. */
 const char *topics_exposure(void)
 {
 	if (access(TOPICS, F_OK) || topics_confinement() ||
-	    !file_has(PARAMETERS "key_file", UNSET) ||
-	    !file_has(PARAMETERS "topic_key_file", UNSET))
+	    !file_has(PARAMETERS "/key_file", UNSET) ||
+	    !file_has(PARAMETERS "/topic_key_file", UNSET))
 		return NULL;
 	return "there is no key, so anyone who can reach the server, local users included, can read and forge every user's topics, root's too";
 }
@@ -135,13 +134,13 @@ static int list(void)
 	return 0;
 }
 
-/* Returns a field of the caller's topic, or -1 if the module lacks it. */
-static long figure_of(const char *name, const char *field)
+/* Returns a field of the caller's topic, or else NO_NUMBER. */
+static uint64_t figure_of(const char *name, const char *field)
 {
 	char heading[4 * NETMALLOC_TOPIC_NAME_MAX + 9],
 		*end = stpcpy(heading, "topic ");
-	char *text = read_file(TOPICS), *key = text_of("\n%s ", field), *at;
-	long figure;
+	char *text = read_file(TOPICS), *at;
+	uint64_t figure;
 
 	for (const unsigned char *byte = (const void *)name; *byte; byte++)
 		end += sprintf(end,
@@ -151,9 +150,7 @@ static long figure_of(const char *name, const char *field)
 	at = text ? strstr(text, heading) : NULL;
 	while (at && at != text && at[-1] != '\n')
 		at = strstr(at + 1, heading);
-	at = at ? strstr(at, key) : NULL;
-	figure = at ? strtol(at + strlen(key), NULL, 10) : -1;
-	free(key);
+	figure = number_after(at, field);
 	free(text);
 	return figure;
 }
@@ -205,8 +202,7 @@ static char *borrow(struct netmalloc_topic *topic, const char *path,
 	return message;
 }
 
-/* Returns NULL, with the file as it was, unless it has the size that it states.
- */
+/* Returns NULL, with the file as it was, if its stated size is not true. */
 static char *read_directly(struct netmalloc_topic *topic, FILE *file,
 			   const char *path)
 {
@@ -255,19 +251,19 @@ static char *read_whole(struct netmalloc_topic *topic, FILE *file,
 	return message;
 }
 
-/* Returns whether this machine had a subscriber, which may leave at once. */
-static bool send_file(struct netmalloc_topic *topic, const char *name,
-		      const char *path)
+/* Sets *@heard if this machine has a subscriber, which may leave at once. */
+static void send_file(struct netmalloc_topic *topic, const char *name,
+		      const char *path, bool *heard)
 {
 	FILE *file = strcmp(path, "-") != 0 ? fopen(path, "re") : stdin;
 	char *message = file ? read_whole(topic, file, path) : NULL;
-	bool heard = message && figure_of(name, "subscribers");
 
+	if (message && !*heard)
+		*heard = figure_of(name, "subscribers");
 	if (!message || netmalloc_topic_publish(topic, message))
 		err(1, "%s", path);
 	if (file != stdin)
 		fclose(file);
-	return heard;
 }
 
 static int send_files(const char *name, char **paths)
@@ -282,9 +278,9 @@ static int send_files(const char *name, char **paths)
 		if (strcmp(*path, "-") != 0 && access(*path, R_OK))
 			err(1, "%s", *path);
 	if (!*paths)
-		heard = send_file(topic, name, "-");
+		send_file(topic, name, "-", &heard);
 	for (; *paths; paths++)
-		heard |= send_file(topic, name, *paths);
+		send_file(topic, name, *paths, &heard);
 	if (!heard)
 		mention_lack_of_subscribers(name);
 	return !!netmalloc_topic_close(topic);

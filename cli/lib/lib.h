@@ -37,6 +37,7 @@
 #define EXIT_USAGE 2
 
 #define HEAP_LIBRARY "libnetmalloc-heap.so.0"
+#define PARAMETERS "/sys/module/netmalloc/parameters"
 #define TOPICS "/proc/netmalloc/topics"
 #define NOT_LOADED \
 	"the module is not loaded: run 'sudo netmalloc load HOST:PORT'"
@@ -51,6 +52,7 @@ _Noreturn void usage_error(const char *format, ...)
 char *text_of(const char *format, ...) __attribute__((format(printf, 1, 2)));
 char *read_file(const char *path);
 bool file_has(const char *path, const char *text);
+uint64_t number_after(const char *text, const char *key);
 uint64_t number_in(const char *path, const char *key);
 bool write_file(const char *directory, const char *name, const char *text);
 char *find_beside_us(const char *name, const char *const *directories);

@@ -56,18 +56,28 @@ bool file_has(const char *path, const char *text)
 }
 
 /* The number after @key at the start of a line, or else NO_NUMBER. */
+uint64_t number_after(const char *text, const char *key)
+{
+	size_t length = strlen(key);
+	uint64_t number;
+	char *end;
+
+	while (text && strncmp(text, key, length) != 0) {
+		text = strchr(text, '\n');
+		text = text ? text + 1 : NULL;
+	}
+	if (!text)
+		return NO_NUMBER;
+	number = strtoull(text + length, &end, 10);
+	return end == text + length ? NO_NUMBER : number;
+}
+
+/* The same, for a file. */
 uint64_t number_in(const char *path, const char *key)
 {
-	char *text = read_file(path), *rest = text, *line, *end;
-	uint64_t number = NO_NUMBER;
+	char *text = read_file(path);
+	uint64_t number = number_after(text, key);
 
-	while ((line = strsep(&rest, "\n")) &&
-	       strncmp(line, key, strlen(key)) != 0)
-		;
-	if (line) {
-		number = strtoull(line + strlen(key), &end, 10);
-		number = end == line + strlen(key) ? NO_NUMBER : number;
-	}
 	free(text);
 	return number;
 }
