@@ -89,9 +89,8 @@ static struct source *source_of(struct nm_inbox *inbox,
 
 /*
  * Whatever the server sends, no source's message comes twice or after a later
- * one.
- * Returns how many were missed before this one, -EALREADY if the notice is a
- * repeat, or another error if its message is not wanted.
+ * one. Returns how many were missed before this one, -EALREADY if the notice is
+ * a repeat, or another error if its message is not wanted.
  */
 static s64 accept(struct nm_topic *topic, const struct nm_wire_notice *notice)
 {

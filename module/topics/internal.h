@@ -110,7 +110,9 @@ struct nm_message *nm_message_oldest(struct nm_user *user);
 struct nm_page_pool *nm_page_pool_new(struct nm_user *user);
 bool nm_page_pools_shrink(struct nm_user *user);
 void nm_page_pool_close(struct nm_page_pool *pool);
-struct nm_message *nm_message_new(struct nm_page_pool *pool, u64 size);
+struct nm_message *nm_message_new(struct nm_page_pool *pool, u64 size,
+				  bool (*reclaim)(struct nm_user *user,
+						  unsigned long pages));
 int nm_message_freeze(struct nm_message *message);
 
 /* secret.c */

@@ -275,11 +275,14 @@ static bool add_new(struct nm_message *message, u32 wanted)
 	return true;
 }
 
-/* Fails with -ENOMEM if memory is short, or -EDQUOT at the user's limit. */
-struct nm_message *nm_message_new(struct nm_page_pool *pool, u64 size)
+/* Returns NULL if memory is short, or if @reclaim cannot make room. */
+struct nm_message *nm_message_new(struct nm_page_pool *pool, u64 size,
+				  bool (*reclaim)(struct nm_user *user,
+						  unsigned long pages))
 {
 	u32 wanted = nm_message_pages(size), end = size % PAGE_SIZE;
 	struct nm_message *message;
+	bool may_fit = true;
 
 	/*
 	 * A larger message would take all free memory, and others would be
@@ -287,12 +290,12 @@ struct nm_message *nm_message_new(struct nm_page_pool *pool, u64 size)
 	 */
 	if (wanted > SZ_1M / PAGE_SIZE + READ_ONCE(pool->count) &&
 	    wanted > si_mem_available() + READ_ONCE(pool->count))
-		return ERR_PTR(-ENOMEM);
+		return NULL;
 	message = kvmalloc(sizeof(*message) + wanted * sizeof(struct page *),
 			   GFP_KERNEL_ACCOUNT | __GFP_RETRY_MAYFAIL |
 				   __GFP_NOWARN);
 	if (!message)
-		return ERR_PTR(-ENOMEM);
+		return NULL;
 	*message =
 		(struct nm_message){ .refs = KREF_INIT(1),
 				     .free = recycle,
@@ -302,16 +305,19 @@ struct nm_message *nm_message_new(struct nm_page_pool *pool, u64 size)
 				     .queued = LIST_HEAD_INIT(message->queued),
 				     .pool = pool };
 	kref_get(&pool->refs);
-	if (!add_spares(message, wanted)) {
-		nm_message_put(message);
-		return ERR_PTR(-EDQUOT);
+	while (!add_spares(message, wanted)) {
+		if (!may_fit) {
+			nm_message_put(message);
+			return NULL;
+		}
+		may_fit = reclaim(pool->user, wanted);
 	}
 	if (!add_new(message, wanted)) {
 		nm_user_uncharge(pool->user, wanted - message->count);
 		while (message->count)
 			drop(pool, message->pages[--message->count]);
 		nm_message_put(message);
-		return ERR_PTR(-ENOMEM);
+		return NULL;
 	}
 	if (end || !size)
 		memzero_page(message->pages[wanted - 1], end, PAGE_SIZE - end);

@@ -134,20 +134,14 @@ void nm_port_close(struct nm_port *port)
 long nm_port_borrow(struct nm_port *port, u64 size)
 {
 	struct nm_message *message;
-	bool may_fit = true;
 	long address;
 
 	if (!port || !port->pool)
 		return -EBADF;
 	if (size > NETMALLOC_MESSAGE_MAX)
 		return -EMSGSIZE;
-	for (;;) {
-		message = nm_message_new(port->pool, size);
-		if (message != ERR_PTR(-EDQUOT) || !may_fit)
-			break;
-		may_fit = nm_reclaim(port->topic->user, nm_message_pages(size));
-	}
-	if (IS_ERR(message))
+	message = nm_message_new(port->pool, size, nm_reclaim);
+	if (!message)
 		return -ENOMEM;
 	address = nm_view_map(port->number, message, true);
 	nm_message_put(message);
