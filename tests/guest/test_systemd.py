@@ -109,6 +109,10 @@ def the_server_outwaits_its_redis(rig):
     restarts = "show -P NRestarts netmalloc-server"
     wait_for(lambda: int(ask(rig, restarts)) >= 1, "another try", 100)
     assert ask(rig, "show -P StartLimitIntervalUSec netmalloc-server") == "0"
+    options = "OPTIONS=--store=file:/var/lib/netmalloc/pages"
+    rig.run(f"echo {options} >/etc/default/netmalloc-server")
+    started = "/var/lib/netmalloc/pages' with 0 pages; the data path is in C"
+    wait_for(lambda: started in rig.guest.console(), "the server", 100)
 
 
 def test_an_ordinary_user_and_a_clean_shutdown(rig):

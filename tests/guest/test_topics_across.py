@@ -315,8 +315,10 @@ def test_an_outage_takes_a_bounded_part_of_a_new_publishers_memory(rig, limit, k
     proxy.refusing = True
     publisher = rig.topic_driver(prefix=rig.cgroup(limit)[1]).do(f"flood {MIB} 80")
     assert kept <= unsent(rig) <= kept + 1
-    publisher.do(f"flood {MIB} 100")
-    assert unsent(rig) < rig.number("/proc/meminfo", "MemTotal") / 8192 + 2
+    eighth = rig.number("/proc/meminfo", "MemTotal") // 8192
+    publisher.do(f"flood {MIB} {eighth}")
+    most = eighth if limit == "max" else kept
+    assert most <= unsent(rig) <= most + 1
     proxy.refusing = False
     wait_for(lambda: not unsent(rig), "the answer that nobody subscribes")
 

@@ -135,11 +135,14 @@ def test_a_new_connection_replaces_its_channel(server):
     assert old.is_closed() and beside.call(PING) == 0
 
 
-def test_it_is_quiet_and_stops_cleanly(server, form):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_it_is_quiet_and_stops_cleanly(own, form, number):
+    # A shell starts background jobs with SIGINT ignored, and the server respects that.
+    server = own(Server("127.0.0.1", prefix=["env", "--default-signal=INT"]))
     client = Client(server)
     client.put(1, {0: page(1)})
     client.get(1, 0)
-    server.process.send_signal(signal.SIGTERM)
+    server.process.send_signal(number)
     assert server.process.wait(30) == 0 and client.is_closed()
     assert [line.split()[2] for line in server.log().splitlines()] == [
         "listening",
