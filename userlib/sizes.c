@@ -6,6 +6,9 @@
 #include <strings.h>
 #include <unistd.h>
 
+#include <netmalloc.h>
+
+#include "control.h"
 #include "sizes.h"
 
 #define CGROUPS "/sys/fs/cgroup"
@@ -136,4 +139,30 @@ uint64_t nm_default_window(void)
 		apply_limits(CGROUPS "/memory", strchr(at + 1, ':') + 1,
 			     "memory.limit_in_bytes", &limit);
 	return limit / 2 > NM_MIN_WINDOW ? limit / 2 : NM_MIN_WINDOW;
+}
+
+/* Takes a size, auto, or NULL for the default. Returns NULL, or what is wrong.
+ */
+const char *nm_parse_window(const char *text, struct nm_window *window)
+{
+	*window = (struct nm_window){ 0 };
+	if (text && !nm_is_auto(text)) {
+		if (nm_parse_size(text, &window->bytes) &&
+		    window->bytes >= NM_MIN_WINDOW)
+			return NULL;
+		return "not a size of at least 8K, such as 512M";
+	}
+	window->bytes = nm_default_window();
+	window->wait_ppm = text ? nm_parse_auto(text) : 0;
+	return text && !window->wait_ppm ? NM_AUTO_RULE : NULL;
+}
+
+/* Fails with -1 and errno. ENOTTY: the module is too old for auto. */
+int nm_apply_window(const struct nm_window *window)
+{
+	__u64 wait_ppm = window->wait_ppm;
+
+	if (netmalloc_set_window(window->bytes / NM_PAGE))
+		return -1;
+	return wait_ppm ? nm_control(NETMALLOC_IOC_AUTO_WINDOW, &wait_ppm) : 0;
 }

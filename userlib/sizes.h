@@ -1,5 +1,8 @@
 /* SPDX-License-Identifier: MIT */
-/* Shared by the heap library and the command. Nothing here calls malloc. */
+/*
+ * Sizes and windows as users write them, for the heap library, the command and
+ * the Python package. Nothing here calls malloc.
+ */
 #ifndef NM_SIZES_H
 #define NM_SIZES_H
 
@@ -14,9 +17,16 @@
 #define NM_MIN_WINDOW 8192 /* two pages */
 #define NM_AUTO_RULE "auto takes a percentage from 0.001 to 99, such as auto:5"
 
+struct nm_window {
+	uint64_t bytes;
+	uint64_t wait_ppm; /* Unless this is 0, it finds its own size. */
+};
+
 bool nm_parse_size(const char *text, uint64_t *bytes);
 bool nm_is_auto(const char *text);
 uint32_t nm_parse_auto(const char *text);
 uint64_t nm_default_window(void);
+const char *nm_parse_window(const char *text, struct nm_window *window);
+int nm_apply_window(const struct nm_window *window);
 
 #endif

@@ -49,33 +49,28 @@ static void apply_compression(void)
 		give_up(NM_ENV_COMPRESS, strerrordesc_np(errno));
 }
 
+static _Noreturn void give_up_on_window(int error)
+{
+	if (error == ENOTTY)
+		give_up(NM_ENV_LOCAL, "the loaded module is too old for auto");
+	give_up("cannot use far memory",
+		error == ENOSYS ?
+			"the module is not loaded; try 'netmalloc doctor'" :
+			strerrordesc_np(error));
+}
+
 static void apply_environment(void)
 {
-	const char *local = getenv(NM_ENV_LOCAL), *job = getenv(NM_ENV_JOB);
-	__u64 token, wait_ppm = 0;
-	uint64_t bytes = 0;
+	const char *job = getenv(NM_ENV_JOB), *why;
+	struct nm_window window;
+	uint64_t bytes;
+	__u64 token;
 
-	if (local && nm_is_auto(local)) {
-		wait_ppm = nm_parse_auto(local);
-		if (!wait_ppm)
-			give_up(NM_ENV_LOCAL, NM_AUTO_RULE);
-		local = NULL;
-	}
-	if (local && (!nm_parse_size(local, &bytes) || bytes < NM_MIN_WINDOW))
-		give_up(NM_ENV_LOCAL,
-			"not a size of at least 8K, such as 512M");
-	if (!local)
-		bytes = nm_default_window();
-	if (netmalloc_set_window(bytes / NM_PAGE))
-		give_up("cannot use far memory",
-			errno == ENOSYS ?
-				"the module is not loaded; try 'netmalloc doctor'" :
-				strerrordesc_np(errno));
-	if (wait_ppm && nm_control(NETMALLOC_IOC_AUTO_WINDOW, &wait_ppm))
-		give_up(NM_ENV_LOCAL,
-			errno == ENOTTY ?
-				"the loaded module is too old for auto" :
-				strerrordesc_np(errno));
+	why = nm_parse_window(getenv(NM_ENV_LOCAL), &window);
+	if (why)
+		give_up(NM_ENV_LOCAL, why);
+	if (nm_apply_window(&window))
+		give_up_on_window(errno);
 	apply_compression();
 	/* The job may be over; that is no reason to stop its stragglers. */
 	token = job ? strtoull(job, NULL, 16) : 0;
@@ -83,7 +78,7 @@ static void apply_environment(void)
 		nm_control(NETMALLOC_IOC_JOIN_JOB, &token);
 
 	configured = true;
-	bytes = bytes / 4 < MAX_SLACK ? bytes / 4 : MAX_SLACK;
+	bytes = window.bytes / 4 < MAX_SLACK ? window.bytes / 4 : MAX_SLACK;
 	nm_purge_slack = bytes > MIN_SLACK ? (int64_t)bytes : MIN_SLACK;
 }
 
