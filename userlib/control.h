@@ -41,6 +41,9 @@ static inline int nm_control(unsigned long request, void *argument)
 	return (int)result;
 }
 
+struct netmalloc_topic;
+void nm_topic_detach(struct netmalloc_topic *topic);
+
 /* From here on, moving pages beats copying them. */
 #define NM_LARGE (32 * NM_PAGE)
 

@@ -127,3 +127,10 @@ int netmalloc_topic_close(struct netmalloc_topic *topic)
 	free(topic);
 	return result;
 }
+
+/* Closes the topic, but each message stays until the caller unmaps it. */
+void nm_topic_detach(struct netmalloc_topic *topic)
+{
+	close(topic->fd);
+	free(topic);
+}
