@@ -7,6 +7,9 @@ LIBDIR ?= $(PREFIX)/lib
 INCLUDEDIR ?= $(PREFIX)/include
 DATADIR ?= $(PREFIX)/share
 
+PYTHON ?= /usr/bin/python3
+ask_python = $(shell $(PYTHON) -c 'import sysconfig; print(sysconfig.get_path("$(1)"))')
+
 CFLAGS ?= -O2 -g
 WARNINGS := -Wall -Wextra -Wshadow -Wno-unused-parameter $(if $(WERROR),-Werror)
 FLAGS = -std=gnu11 -D_GNU_SOURCE -Iinclude $(WARNINGS) $(CPPFLAGS) $(CFLAGS)
@@ -24,7 +27,7 @@ PLUGINS := $(patsubst %.c,build/%.so,$(wildcard examples/plugins/*.c))
 SERVER := $(wildcard server/netmalloc_server/*.py server/netmalloc_server/*/*.py)
 EXAMPLES := $(patsubst %.c,build/%,$(wildcard examples/*.c))
 
-.PHONY: all module user install install-user install-module deb clean x86-64
+.PHONY: all module user python install install-user install-module deb clean x86-64
 .SECONDARY:
 
 all: user module
@@ -84,6 +87,18 @@ TABLE := $(wildcard server/native/*.[ch])
 build/server/fast-table.so: $(TABLE)
 	@mkdir -p $(@D)
 	$(CC) $(FLAGS) $(LDFLAGS) -shared -fPIC -Wl,-Bsymbolic $(filter %.c,$^) -o $@
+
+# The Python package, for PYTHONPATH=build/python and for Debian. pip uses setup.py.
+PACKAGE := $(addprefix build/,$(wildcard python/netmalloc/*.py* python/netmalloc/py.typed))
+python: $(PACKAGE) build/python/netmalloc/_native.abi3.so
+
+$(PACKAGE): build/%: %
+	install -Dm644 $< $@
+
+build/python/%.so: $(wildcard python/native/*.[ch] userlib/*.c) $(HEADERS) | x86-64
+	@mkdir -p $(@D)
+	$(CC) $(FLAGS) -Iuserlib -isystem $(call ask_python,include) $(LDFLAGS) \
+		-shared -fPIC -fvisibility=hidden $(filter %.c,$^) -o $@
 
 build/examples/plugin_host: LINK_HERE += -lnetmalloc-heap
 build/examples/plugin_host: build/libnetmalloc-heap.so
@@ -153,7 +168,7 @@ deb:
 	rm -rf build/deb && mkdir -p build/deb/source
 	tar -c --exclude=__pycache__ --exclude='*.o' --exclude='.*.cmd' Kbuild Makefile \
 		README.md VERSION cli debian docs examples include man module packaging \
-		server userlib | tar -xC build/deb/source
+		python server userlib | tar -xC build/deb/source
 	sed -e 's/@VERSION@/$(VERSION)/' \
 		-e "s/@DATE@/$$(git log -1 --format=%cD 2>/dev/null || date -R)/" \
 		debian/changelog.in > build/deb/source/debian/changelog
@@ -161,7 +176,8 @@ deb:
 	rm -rf build/deb/source
 
 clean:
-	rm -rf build *.ko *.o *.mod *.mod.c *.probe probed.h .*.cmd Module.symvers modules.order
+	rm -rf build python/*.egg-info
+	rm -f *.ko *.o *.mod *.mod.c *.probe probed.h .*.cmd Module.symvers modules.order
 	find module \( -name '*.o' -o -name '.*.cmd' \) -delete
 
 -include tests/tests.mk bench/bench.mk

@@ -56,7 +56,7 @@ def run(arguments: list[str]) -> int:
     packages.require(packages.BENCH)
     kernel = stage.prepare_guest()
     driver = "build/tests/programs/memory_driver"
-    build.user("bench-programs", "runtimes", driver, "KSELFTEST=.")
+    build.user("bench-programs", "runtimes", "python", driver, "KSELFTEST=.")
     machine = "KVM guest" if qemu.has_kvm() else "emulated guest"
     rows = []
     with Server(network.HOST) as server, nbdkit(network.HOST) as port:

@@ -4,6 +4,7 @@
 import os
 import re
 import sys
+import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -22,7 +23,7 @@ def _files(*patterns: str) -> list[str]:
 
 
 def _spdx() -> None:
-    sources = _files("*.[chS]", "*.cc", "*.py", "*.sh", "*.mk", "*Makefile", "*Kbuild")
+    sources = _files("*.[chS]", "*.cc", "*.py*", "*.sh", "*.mk", "*Makefile", "*Kbuild")
     for name in sources:
         kernel = name.startswith(KERNEL_CODE) or name == "Kbuild"
         kernel &= not name.startswith(ALSO_IN_THE_COMMAND)
@@ -32,7 +33,7 @@ def _spdx() -> None:
 
 
 def _python() -> None:
-    files = _files("*.py")
+    files = _files("*.py", "*.pyi")
     run(sys.executable, "-m", "black", "--check", *files, cwd=ROOT)
     run(sys.executable, "-m", "flake8", *files, cwd=ROOT)
     source = [name for name in files if not name.startswith("tests/")]
@@ -80,7 +81,7 @@ def _kernel_code() -> None:
 
 def _user_code() -> None:
     selftests = kernels.source() / "tools/testing/selftests"
-    targets = "user", "tests", "bench-programs"
+    targets = "user", "python", "tests", "bench-programs"
     run("make", "-B", *targets, f"KSELFTEST={selftests}", cwd=ROOT)
     library = _files("userlib/*.c")
     layers.check_calls([(BUILD / name).with_suffix(".o") for name in library])
@@ -88,7 +89,7 @@ def _user_code() -> None:
     flags += ["-iquotecli"]
     flags += [f"-iquotemodule/{pure}" for pure in ("areas", "net", "pager/policy")]
     others = selftests, BUILD / "bench/topics", *Path("/usr/include").glob("iceoryx/v*")
-    flags += [f"-isystem{path}" for path in others]
+    flags += [f"-isystem{path}" for path in (*others, sysconfig.get_path("include"))]
     flags += [f'-DNETMALLOC_{name}=""' for name in ("VERSION", "LIBDIR", "DATADIR")]
     findings = []
     for name in _files("*.c"):

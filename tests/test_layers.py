@@ -68,7 +68,7 @@ def test_folders_of_source_stay_small():
     """The pager's top level, where a reader starts, has a tighter limit."""
     sizes = Counter(
         path.parent
-        for top in "bench cli harness module server tests userlib".split()
+        for top in "bench cli harness module python server tests userlib".split()
         for path in (ROOT / top).rglob("*")
         if path.suffix in (".c", ".h", ".py") and ".mod" not in path.suffixes
     )
