@@ -77,7 +77,7 @@ def packages():
 
 @pytest.mark.full
 def test_the_packages_are_lintian_clean(packages):
-    assert len(packages) == 6
+    assert len(packages) == 7
     assert run("lintian", "--fail-on", "error,warning", *packages) == ""
 
 
