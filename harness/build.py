@@ -9,16 +9,12 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
+from . import debian
 from .kernels import Kernel
 from .shell import BUILD, JOBS, ROOT, run, say
 
 MODULE_SOURCES = "Kbuild VERSION include/*.h module/**/*.[ch]".split()
 MODULE_SOURCES += "examples/backend/*", "harness/int3/*"
-
-# Runs a command inside the root $0, which sees the directory $1 where we do.
-INSIDE = """set -e; mkdir -p "$0$1"; mount --bind "$1" "$0$1"; shift
-mount --rbind /dev "$0/dev"; mount --rbind /proc "$0/proc"; exec chroot "$0" "$@"
-"""
 
 
 def user(*targets: str) -> None:
@@ -30,8 +26,7 @@ def _kbuild(kernel: Kernel, tree: Path, *make_args: str) -> None:
     prefix: list[str | Path] = []
     headers = kernel.headers
     if kernel.has_own_tools and kernel.root:
-        prefix = ["env", "-u", "TMPDIR", "unshare", "--mount", "sh", "-c", INSIDE]
-        prefix += [kernel.root, BUILD]
+        prefix = debian.inside(kernel.root, BUILD)
         headers = "/" / headers.relative_to(kernel.root)
     no_btf = "CONFIG_DEBUG_INFO_BTF_MODULES="  # it would need pahole
     words = "-C", str(headers), f"M={tree}", no_btf, "modules", *make_args

@@ -10,13 +10,12 @@ import hashlib
 import platform
 import re
 import shutil
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 from . import apt, packages
 from .apt import Apt, Unavailable
-from .shell import JOBS, Failure, cache, run, say
+from .shell import JOBS, Failure, cache, cached, run, say
 
 # A stock kernel is named by its series, or is the newest of Debian's backports.
 TESTED = ["6.12", "6.1", "newest"]
@@ -54,17 +53,6 @@ class Kernel:
         """What it has built in, without the prefix CONFIG_."""
         text = (self.headers / ".config").read_text()
         return set(re.findall(r"^CONFIG_(\w+)=y$", text, re.MULTILINE))
-
-
-def _cached(name: str, fill: Callable[[Path], None]) -> Path:
-    """Return a cache directory, filling it first unless that was completed."""
-    path = cache() / name
-    if not (path / ".complete").exists():
-        shutil.rmtree(path, ignore_errors=True)
-        path.mkdir()
-        fill(path)
-        (path / ".complete").touch()
-    return path
 
 
 @functools.cache
@@ -211,7 +199,7 @@ def _untar(source: Path, into: Path, *members: str) -> None:
 
 def source() -> Path:
     """Return a tree with the kernel's checkpatch.pl and kselftest headers."""
-    return _cached("source", _fetch_source)
+    return cached("source", _fetch_source)
 
 
 def _build(name: str, tree: Path, configs: list[Path]) -> None:
@@ -236,11 +224,11 @@ def get(name: str) -> Kernel:
         configs = [Path(__file__).with_name("configs") / file for file in BUILT[name]]
         recipe = "".join([*map(Path.read_text, configs), *UNCHECKED])
         digest = hashlib.sha256(recipe.encode()).hexdigest()
-        tree = _cached(f"{name}-{digest[:12]}", lambda to: _build(name, to, configs))
+        tree = cached(f"{name}-{digest[:12]}", lambda to: _build(name, to, configs))
         return Kernel(name, tree / "arch/x86/boot/bzImage", tree, None)
     newest = name == "newest"
     fetch = _fetch_newest if newest else lambda path: _fetch_stock(name, path)
-    root = _cached(f"linux-{name}", fetch)
+    root = cached(f"linux-{name}", fetch)
     modules = next(root.glob("lib/modules/*"))
     image = next(root.glob("boot/vmlinuz-*"), modules / "vmlinuz")
     headers = root / f"usr/src/linux-headers-{modules.name}"

@@ -14,16 +14,23 @@ BUILD = "gcc make libc6-dev libjemalloc-dev kmod mount"
 GUEST = f"{BUILD} qemu-system-x86 busybox-static cpio iproute2 xz-utils zstd libelf1"
 REDIS = "redis-server redis-tools python3-redis"
 RUNTIMES = "golang-go default-jdk-headless nodejs"
-PROGRAMS = f"{REDIS} {RUNTIMES} sqlite3 python3-numpy"
+PYTHON = "python3-dev python3-numpy"
+PYTHON_TEST = (
+    f"{PYTHON} python3-pandas python3-scipy python3-pytest python3-venv git"
+    " python3-wheel-whl"
+)
+DEB = "build-essential debhelper dh-dkms dh-python libjemalloc-dev"
+PROGRAMS = f"{REDIS} {RUNTIMES} {PYTHON} sqlite3 python3-pandas"
 TOPIC_PEERS = "cyclonedds-dev cyclonedds-tools iceoryx libiceoryx-binding-c-dev"
 BENCH = (
     f"{GUEST} {PROGRAMS} {TOPIC_PEERS} nbdkit nbd-client memcached python3-matplotlib"
+    " e2fsprogs"
 )
 TEST = (
     f"{GUEST} {PROGRAMS} g++ gdb clang libclang-rt-dev liburing-dev pkgconf procps"
-    " python3-pytest python3-pytest-xdist python3-hypothesis python3-matplotlib"
-    " python3-prometheus-client"
-    " debhelper dh-dkms dkms build-essential lintian man-db git systemd openssl strace"
+    " python3-pytest-xdist python3-hypothesis python3-matplotlib"
+    f" python3-prometheus-client {PYTHON_TEST}"
+    f" {DEB} dkms lintian man-db systemd openssl strace"
     " linux-perf|linux-tools-generic dbus-user-session libpam-systemd e2fsprogs"
 )
 COVERAGE = "python3-coverage"

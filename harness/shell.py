@@ -4,6 +4,7 @@
 import contextlib
 import ctypes
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -34,6 +35,17 @@ def cache() -> Path:
     path = Path(os.environ.get("NETMALLOC_CACHE") or Path(base) / "netmalloc")
     path.mkdir(parents=True, exist_ok=True)
     return path.resolve()
+
+
+def cached(name: str, fill: Callable[[Path], None]) -> Path:
+    """Return a cache directory, filling it first unless that was completed."""
+    path = cache() / name
+    if not (path / ".complete").exists():
+        shutil.rmtree(path, ignore_errors=True)
+        path.mkdir()
+        fill(path)
+        (path / ".complete").touch()
+    return path
 
 
 def say(text: str) -> None:

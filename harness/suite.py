@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: MIT
 """./run.sh test: chooses the kernels, builds for them, and runs pytest."""
 
+import contextlib
 import math
 import os
 import subprocess
@@ -9,7 +10,8 @@ from collections import Counter, defaultdict
 from pathlib import Path
 from xml.etree import ElementTree
 
-from . import build, kernels, packages, qemu
+from . import build, debian, kernels, packages, qemu
+from .apt import Unavailable
 from .shell import BUILD, ROOT, end_with_parent, say, showing_progress
 
 CORES = len(os.sched_getaffinity(0))
@@ -62,11 +64,16 @@ def _announce(names: list[str], brief: bool) -> None:
 
 def _prepare(names: list[str], arguments: list[str]) -> list[str]:
     """Return the names of those that can be tested here."""
-    build.user("tests", f"KSELFTEST={kernels.source()}/tools/testing/selftests")
+    build.user(
+        "tests", "python", f"KSELFTEST={kernels.source()}/tools/testing/selftests"
+    )
     names = kernels.obtainable(names)
     # Some of the host's tests use the usual kernel, and have no network to fetch it.
     for name in dict.fromkeys(kernels.usual() if n == "host" else n for n in names):
         build.module(kernels.get(name))
+    if kernels.usual() in names:
+        with contextlib.suppress(Unavailable):  # Its tests then say why they skip.
+            debian.other_release()
     # The test of the packages builds for 6.1, but a plain brief run leaves it out.
     if kernels.usual() in names and arguments != ["--brief"]:
         kernels.obtainable(["6.1"])
