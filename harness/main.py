@@ -12,10 +12,10 @@ from pathlib import Path
 
 from bench import main as bench
 
-from . import coverage, demo, frames, lint, packages, soak, stage, suite
+from . import build, coverage, demo, frames, lint, packages, soak, stage, suite
 from .cluster import Cluster
 from .guest import quote
-from .shell import ROOT, Failure, say
+from .shell import BUILD, ROOT, Failure, say
 
 USAGE = """\
 ./run.sh [OPTIONS] [FILE]       sort FILE on far memory
@@ -86,10 +86,12 @@ def _exec(given: argparse.Namespace, command: list[str]) -> int:
     if not command:
         raise Failure("exec needs a command: ./run.sh exec -- CMD")
     here = Path.cwd()
+    packages.require(f"{packages.BUILD} {packages.PYTHON}")
+    build.user("python")
     with tempfile.TemporaryDirectory() as spare:
         share = here if here != Path("/") else Path(spare)
         with _stage(given, share, with_input=True) as runner:
-            path = f'PATH={quote(ROOT / "build")}:"$PATH"'
+            path = f'PATH={quote(BUILD)}:"$PATH" PYTHONPATH={quote(BUILD / "python")}'
             return runner(f"cd {quote(here)} && {path} exec {quote(*command)}")
 
 
