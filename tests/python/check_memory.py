@@ -228,6 +228,17 @@ def test_each_advice_does_what_it_says():
         netmalloc.advise(other, "keep")
 
 
+def test_many_columns_side_by_side_are_fetched_once():
+    netmalloc.set_window("4M")
+    table = far_noise(64 * 128 * PAGE).reshape(64, 128, PAGE)
+    netmalloc.advise(table, "evict")
+    netmalloc.advise(table, "sequential")
+    before = counter("pages_in")
+    for page in range(128):
+        table[:, page, 0].sum()
+    assert 64 * 128 <= counter("pages_in") - before < 64 * 128 * 3 // 2
+
+
 def test_each_thread_has_its_own_block():
     together = threading.Barrier(4)
 
@@ -260,7 +271,8 @@ def test_a_child_has_its_own_copy_of_an_array():
 
 
 def test_workers_of_multiprocessing(monkeypatch):
-    with multiprocessing.get_context("fork").Pool(2) as pool:
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply(counter, ["window"]) == 256
         assert (pool.apply(far_noise, [2 * MIB]) == noise(2 * MIB)).all()
     monkeypatch.setenv("NETMALLOC_LOCAL", "3M")
     with multiprocessing.get_context("spawn").Pool(1) as pool:

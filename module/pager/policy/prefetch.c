@@ -16,6 +16,7 @@
 #define VOTERS 4
 #define FIRST_DEPTH 4U
 #define SLACK 16
+#define MAX_CROWDED_DEPTH 32U
 
 static bool faulted_lately(const struct nm_prefetcher *state, long page)
 {
@@ -77,7 +78,7 @@ static bool continues(const struct nm_prefetcher *state,
 }
 
 static struct nm_stream *start_stream(struct nm_prefetcher *state, long page,
-				      long stride)
+				      long stride, unsigned int depth)
 {
 	struct nm_stream *oldest = state->streams;
 	unsigned int i;
@@ -95,7 +96,7 @@ static struct nm_stream *start_stream(struct nm_prefetcher *state, long page,
 			state->history[i] = 0;
 	*oldest = (struct nm_stream){ .stride = stride,
 				      .next = page + stride,
-				      .depth = FIRST_DEPTH };
+				      .depth = depth };
 	return oldest;
 }
 
@@ -129,6 +130,25 @@ static unsigned int busy_streams(const struct nm_prefetcher *state)
 	return busy;
 }
 
+/*
+ * Returns the first depth of a stream that the program has promised. A thread
+ * may have more of those than we can follow, as when it reads the columns of a
+ * table side by side. Each fault then starts a stream, and at full depth they
+ * would evict each other's pages. So they share one depth, which grows slowly
+ * while faults find their pages fetched, and halves when one does not.
+ */
+static unsigned int promised_depth(struct nm_prefetcher *state, bool was_local)
+{
+	if (busy_streams(state) < NM_STREAMS)
+		return NM_MAX_DEPTH;
+	if (was_local)
+		state->crowded_depth = min(state->crowded_depth + 1,
+					   8 * MAX_CROWDED_DEPTH);
+	else
+		state->crowded_depth /= 2;
+	return state->crowded_depth / 8;
+}
+
 /**
  * nm_prefetch_plan() - learn from a fault, and say what to fetch
  * @state: the faulting thread's history
@@ -145,7 +165,7 @@ bool nm_prefetch_plan(struct nm_prefetcher *state, long page, bool was_local,
 		      struct nm_plan *plan)
 {
 	struct nm_stream *stream = match_stream(state, page, was_local);
-	unsigned int most;
+	unsigned int most, depth;
 	long stride, ahead;
 
 	state->faults++;
@@ -154,9 +174,9 @@ bool nm_prefetch_plan(struct nm_prefetcher *state, long page, bool was_local,
 		state->history[state->nr_unmatched++ % NM_HISTORY] = page;
 		if (!stride)
 			return false;
-		stream = start_stream(state, page, stride);
-		if (sequential)
-			stream->depth = NM_MAX_DEPTH;
+		depth = sequential ? promised_depth(state, was_local) :
+				     FIRST_DEPTH;
+		stream = start_stream(state, page, stride, depth);
 	}
 	stream->last = page;
 	stream->used = state->faults;

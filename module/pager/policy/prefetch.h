@@ -27,6 +27,7 @@ struct nm_prefetcher {
 	unsigned int nr_unmatched;
 	unsigned long faults;
 	struct nm_stream streams[NM_STREAMS];
+	unsigned int crowded_depth; /* in eighths of a page */
 };
 
 struct nm_plan {
