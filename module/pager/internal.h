@@ -266,6 +266,13 @@ static inline struct nm_frame *nm_frame_at(struct nm_pager *pager,
 	return nm_as_frame(xa_load(&pager->pages, index));
 }
 
+/* Returns NORMAL, SEQUENTIAL or RANDOM, as the program has advised. */
+static inline enum netmalloc_advice nm_pattern_at(struct nm_pager *pager,
+						  pgoff_t index)
+{
+	return xa_to_value(mtree_load(&pager->marks.patterns, index));
+}
+
 /* Are frames or pooled pages on their way out? This needs no lock. */
 static inline bool nm_is_writing(const struct nm_pager *pager)
 {
@@ -356,7 +363,8 @@ unsigned long nm_budget(const struct nm_pager *pager);
 bool nm_compresses(const struct nm_pager *pager);
 long nm_pool_pages(const struct nm_pager *pager);
 long nm_pool_limit(const struct nm_pager *pager);
-void nm_split_note(struct nm_pager *pager, struct nm_slot *slot, bool pool_hit);
+void nm_split_note(struct nm_pager *pager, struct nm_slot *slot, bool pool_hit,
+		   bool read_ahead);
 void nm_split_tick(struct nm_pager *pager);
 long nm_nr_free(struct nm_pager *pager);
 long nm_nr_free_soon(struct nm_pager *pager);

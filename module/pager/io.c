@@ -256,12 +256,13 @@ int nm_page_in(struct nm_pager *pager, pgoff_t index, struct page *page,
 	frame->epoch = epoch;
 	frame->scanned = !urgent;
 	frame->target_queue = urgent ? NM_FAULTED : NM_READAHEAD;
-	if (urgent && slot &&
-	    nm_replacer_is_refault(&pager->frames.policy,
-				   *nm_slot_eviction_time(slot)))
-		frame->target_queue = NM_MAIN;
-	if (urgent && nm_is_stored(slot))
-		nm_split_note(pager, slot, pooled);
+	if (slot)
+		frame->target_queue =
+			nm_replacer_page_in(&pager->frames.policy,
+					    *nm_slot_eviction_time(slot),
+					    !urgent);
+	if (nm_is_stored(slot))
+		nm_split_note(pager, slot, pooled, !urgent);
 	if (nm_is_stored(slot) && !pooled) {
 		if (add_page(pager, frame, STORAGE_LOAD, NM_DIRECT, urgent)) {
 			nm_frame_free(pager, frame, true);

@@ -26,6 +26,8 @@
 /* Until enough reads have been timed, one costs as much as so many hits. */
 #define ENOUGH_WAITS 128
 #define ASSUMED_MISS 16
+/* So many pages that are read ahead cost about as much as one round trip. */
+#define READ_AHEAD_GAIN 4
 
 /* Returns the size that the program or the module's parameter has set. */
 unsigned long nm_pager_window(const struct nm_pager *pager)
@@ -111,15 +113,18 @@ static void note_saving(struct nm_pager *pager, enum nm_side side,
 }
 
 /*
- * A thread has faulted on the slot's page. This notes how much larger the
- * window or the pool would have had to be in order to keep the page.
+ * The slot's page is being read, for a fault or ahead of one. This notes how
+ * much larger the window or the pool would have had to be in order to keep it.
  */
-void nm_split_note(struct nm_pager *pager, struct nm_slot *slot, bool pool_hit)
+void nm_split_note(struct nm_pager *pager, struct nm_slot *slot, bool pool_hit,
+		   bool read_ahead)
 {
 	u64 extra_ns = pool_hit ? 0 : miss_ns(pager);
 
 	if (!nm_pool_pages(pager))
 		return;
+	if (read_ahead)
+		extra_ns /= READ_AHEAD_GAIN;
 	note_saving(pager, NM_WINDOW,
 		    nm_replacer_distance(&pager->frames.policy,
 					 *nm_slot_eviction_time(slot)),

@@ -13,6 +13,7 @@ static struct page {
 } pages[PAGES];
 static struct nm_replacer policy;
 static unsigned long resident, misses;
+static bool read_ahead;
 
 static bool was_used(struct nm_lru_item *item, void *context)
 {
@@ -24,6 +25,7 @@ static bool was_used(struct nm_lru_item *item, void *context)
 
 static void touch(unsigned long index)
 {
+	enum nm_queue queue = read_ahead ? NM_READAHEAD : NM_FAULTED;
 	struct page *page = &pages[index], *victim;
 
 	page->used = true;
@@ -42,11 +44,9 @@ static void touch(unsigned long index)
 	}
 	page->local = true;
 	page->item.index = index;
-	nm_replacer_add(&policy, &page->item,
-			page->left && nm_replacer_is_refault(&policy,
-							     page->stamp) ?
-				NM_MAIN :
-				NM_FAULTED);
+	if (page->left)
+		queue = nm_replacer_page_in(&policy, page->stamp, read_ahead);
+	nm_replacer_add(&policy, &page->item, queue);
 }
 
 static unsigned long scan(unsigned long start, unsigned long count, int laps)
@@ -91,6 +91,41 @@ TEST(a_new_hot_set_replaces_the_old)
 						 10000 + below(&seed, 50000));
 		EXPECT_LT(scan(base, 700, 1), 10UL);
 	}
+}
+
+TEST(loops_that_are_read_ahead_replace_pages_that_nobody_uses)
+{
+	nm_replacer_init(&policy, 1024);
+	read_ahead = true;
+	for (unsigned long start = 0; start < 8000; start += 400)
+		scan(start, 400, 6);
+	EXPECT_EQ(400UL, scan(10000, 400, 6));
+}
+
+TEST(a_loop_that_is_a_little_too_large_keeps_most_of_its_pages)
+{
+	nm_replacer_init(&policy, 1024);
+	scan(0, 900, 3);
+	read_ahead = true;
+	scan(0, 1300, 20);
+	EXPECT_GE(scan(0, 1300, 10), 10 * (1300UL - 1024));
+	EXPECT_LT(scan(0, 1300, 10), 10 * 1300UL / 2);
+}
+
+TEST(a_hot_set_wins_back_what_loops_have_taken)
+{
+	nm_replacer_init(&policy, 1024);
+	read_ahead = true;
+	for (unsigned long start = 20000; start < 28000; start += 400)
+		scan(start, 400, 6);
+	for (unsigned long i = 0; i < 20000; i += 400) {
+		read_ahead = false;
+		scan(0, 700, 1);
+		read_ahead = true;
+		scan(30000 + i, 400, 1);
+	}
+	scan(50000, 10000, 1);
+	EXPECT_EQ(0UL, scan(0, 700, 1));
 }
 
 TEST(a_scan_that_has_ended_leaves_the_whole_window_to_others)

@@ -6,6 +6,12 @@
  * finds it used. A scan therefore passes through probation and leaves the main
  * queue alone.
  *
+ * A loop in order refaults through read-ahead. Were its pages to enter the main
+ * queue, a loop that is a little too large would always evict what it needs
+ * next. Such refaults instead make us check the main queue's oldest pages. If
+ * one is unused, its place goes to probation. So probation grows until it
+ * holds the loop, but only at the cost of pages that nobody uses.
+ *
  * A small window has no room to learn in, and is first in, first out.
  */
 #include <linux/minmax.h>
@@ -16,6 +22,8 @@
 #define MAX_READAHEAD 2048UL
 #define MAX_FAULTED 8UL
 #define MAX_SECOND_CHANCES 256
+/* At the pace of a loop, checks would evict each page just before its turn. */
+#define REFAULTS_PER_CHECK 2
 #define TIME_UNITS_PER_WINDOW 16
 
 void nm_replacer_init(struct nm_replacer *policy, unsigned long window)
@@ -116,11 +124,23 @@ void nm_replacer_age(struct nm_replacer *policy, nm_used_fn *used,
 	}
 }
 
+static unsigned long probation_target(const struct nm_replacer *policy)
+{
+	return policy->window / 16 +
+	       min(policy->extra_probation, policy->window / 2);
+}
+
+static void shorten_probation(struct nm_replacer *policy)
+{
+	if (policy->extra_probation)
+		policy->extra_probation--;
+}
+
 static enum nm_queue victim_queue(const struct nm_replacer *policy)
 {
 	/* While new pages wait to be aged, probation only looks short. */
 	if (policy->length[NM_MAIN] && !nm_replacer_needs_ageing(policy) &&
-	    policy->length[NM_PROBATION] <= policy->window / 16)
+	    policy->length[NM_PROBATION] <= probation_target(policy))
 		return NM_MAIN;
 	if (policy->length[NM_PROBATION])
 		return NM_PROBATION;
@@ -133,15 +153,37 @@ static unsigned long time_unit(const struct nm_replacer *policy)
 	return policy->window / TIME_UNITS_PER_WINDOW + 1;
 }
 
+/* Makes a check that is due. Returns the main queue's oldest page if unused. */
+static struct nm_lru_item *check_main(struct nm_replacer *policy,
+				      nm_used_fn *used, void *context)
+{
+	struct nm_lru_item *item;
+
+	if (!policy->length[NM_MAIN])
+		policy->refaults = 0;
+	if (policy->refaults < REFAULTS_PER_CHECK)
+		return NULL;
+	policy->refaults -= REFAULTS_PER_CHECK;
+	item = dequeue(policy, NM_MAIN);
+	if (!used(item, context)) {
+		policy->extra_probation = min(policy->extra_probation + 1,
+					      policy->window / 2);
+		return item;
+	}
+	shorten_probation(policy);
+	nm_replacer_add(policy, item, NM_MAIN);
+	return NULL;
+}
+
 /* Takes the next victim off the queues. Returns NULL if they are empty. */
 struct nm_lru_item *nm_replacer_pick(struct nm_replacer *policy,
 				     nm_used_fn *used, void *context)
 {
 	unsigned int chances = MAX_SECOND_CHANCES;
-	struct nm_lru_item *item;
+	struct nm_lru_item *item = check_main(policy, used, context);
 	enum nm_queue queue;
 
-	for (;;) {
+	while (!item) {
 		queue = victim_queue(policy);
 		if (!policy->length[queue])
 			return NULL;
@@ -156,6 +198,7 @@ struct nm_lru_item *nm_replacer_pick(struct nm_replacer *policy,
 		if (queue == NM_MAIN && !chances--)
 			break;
 		nm_replacer_add(policy, item, NM_MAIN);
+		item = NULL;
 	}
 	if (++policy->evictions >= time_unit(policy)) {
 		policy->evictions = 0;
@@ -179,10 +222,24 @@ unsigned long nm_replacer_distance(const struct nm_replacer *policy,
 }
 
 /* Was the page evicted so lately that the main queue would have kept it? */
-bool nm_replacer_is_refault(const struct nm_replacer *policy, u16 evicted_at)
+static bool is_refault(const struct nm_replacer *policy, u16 evicted_at)
 {
 	u16 age = policy->clock - evicted_at;
 
 	return policy->window >= SMALL_WINDOW &&
 	       age < TIME_UNITS_PER_WINDOW * 3 / 4;
+}
+
+/* An evicted page is coming back. Returns the queue that it is to join. */
+enum nm_queue nm_replacer_page_in(struct nm_replacer *policy, u16 evicted_at,
+				  bool read_ahead)
+{
+	if (!is_refault(policy, evicted_at))
+		return read_ahead ? NM_READAHEAD : NM_FAULTED;
+	if (read_ahead) {
+		policy->refaults = min(policy->refaults + 1, MAX_READAHEAD);
+		return NM_READAHEAD;
+	}
+	shorten_probation(policy);
+	return NM_MAIN;
 }

@@ -30,6 +30,8 @@ struct nm_replacer {
 	unsigned long length[NM_QUEUES];
 	unsigned long window;
 	unsigned long pool; /* the memory that the pool has taken from it */
+	unsigned long extra_probation; /* what it has won from the main queue */
+	unsigned long refaults; /* by read-ahead, not yet spent on checks */
 	unsigned long evictions; /* since the clock last advanced */
 	u16 clock;
 	unsigned int since_readahead; /* the clock's ticks since the latest */
@@ -52,6 +54,7 @@ struct nm_lru_item *nm_replacer_pick(struct nm_replacer *policy,
 u16 nm_replacer_eviction_time(const struct nm_replacer *policy);
 unsigned long nm_replacer_distance(const struct nm_replacer *policy,
 				   u16 evicted_at);
-bool nm_replacer_is_refault(const struct nm_replacer *policy, u16 evicted_at);
+enum nm_queue nm_replacer_page_in(struct nm_replacer *policy, u16 evicted_at,
+				  bool read_ahead);
 
 #endif
