@@ -47,6 +47,13 @@ static bool is_worth_trying(struct nm_compression *compression)
 	return true;
 }
 
+/* Has a scan brought the page in, or has the program promised only scans? */
+static bool is_scanned(struct nm_pager *pager, struct nm_frame *frame)
+{
+	return frame->scanned ||
+	       nm_pattern_at(pager, frame->lru.index) == NETMALLOC_SEQUENTIAL;
+}
+
 static bool has_room_for(struct nm_pager *pager, struct nm_frame *frame,
 			 const struct storage_status *store)
 {
@@ -59,7 +66,8 @@ static bool has_room_for(struct nm_pager *pager, struct nm_frame *frame,
 	if (frame->dirty && is_outage(store))
 		return pages < nm_budget(pager) * NM_MOST_SHARE / NM_STEPS;
 	/* A page that a scan has brought in never pushes another out. */
-	if (frame->scanned && !(frame->slot && nm_pool_has(frame->slot)))
+	if (is_scanned(pager, frame) &&
+	    !(frame->slot && nm_pool_has(frame->slot)))
 		return pages < limit - 4 * headroom(limit);
 	return pages < limit;
 }

@@ -98,8 +98,7 @@ static unsigned int clip(const struct vm_area_struct *vma, long first,
 void nm_plan_ahead(struct nm_pager *pager, struct nm_thread *thread,
 		   bool was_local)
 {
-	unsigned long pattern =
-		xa_to_value(mtree_load(&pager->marks.patterns, thread->index));
+	enum netmalloc_advice pattern = nm_pattern_at(pager, thread->index);
 	struct nm_plan *plan = &thread->plan;
 	unsigned long budget;
 

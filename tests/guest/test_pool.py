@@ -119,6 +119,27 @@ def test_a_scan_is_read_ahead_and_leaves_the_pool_alone(rig):
     assert change(driver, "sparse-pick 0 1500 1")["pages_in"] < 150
 
 
+def test_a_range_that_is_advised_sequential_pushes_nothing_out(rig):
+    """Pages that come by a fault of their own would otherwise enter the pool."""
+    driver = pooled_driver(rig, 6000, budget=1024).do("evict 0 6000")
+    driver.do(*["sparse-pick 0 1500 1"] * 6, "sequential 1500 4500")
+    driver.do(*["sparse-pick 1500 4500 1"] * 2)
+    assert change(driver, "sparse-pick 0 1500 1")["pages_in"] < 500
+
+
+@pytest.mark.guest(counting=True)
+def test_a_loop_in_order_gets_the_window_from_the_pool(rig):
+    driver = pooled_driver(rig, 5000, budget=2048)
+    assert settled(driver)["pool_size"] > 1024
+
+    def loop_fits():
+        moved = change(driver, *["sparse-check 0 1100 1"] * 5)
+        return moved["pool_hits"] + moved["pages_in"] == 0
+
+    wait_for(loop_fits, "the window to grow", 120)
+    assert driver.counters()["pool_size"] < 1024
+
+
 @pytest.mark.guest(counting=True)
 def test_the_split_follows_the_program(rig):
     """A loop that fits the budget gets the window. Scattered reads get the pool."""

@@ -341,6 +341,9 @@ static const char *obey(const char *verb)
 	if (!strcmp(verb, "evict"))
 		return result(
 			netmalloc_advise(start, pages * PAGE, NETMALLOC_EVICT));
+	if (!strcmp(verb, "sequential"))
+		return result(netmalloc_advise(start, pages * PAGE,
+					       NETMALLOC_SEQUENTIAL));
 	if (!strcmp(verb, "write"))
 		return result(write(memfd_create("sink", 0), start, PAGE) < 0);
 	if (!strcmp(verb, "threads"))
