@@ -2,7 +2,6 @@
 /* The process's far memory: its window, buffers, advice and counters. */
 #include "native.h"
 
-#include <dlfcn.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
 
@@ -68,12 +67,6 @@ int nm_convert_size(PyObject *object, void *size)
 	return number >= 0;
 }
 
-/* Under netmalloc run, the heap library has set the window and the pool. */
-static bool heap_library_is_loaded(void)
-{
-	return dlsym(RTLD_DEFAULT, "netmalloc_heap_create");
-}
-
 static int bad_variable(const char *name, const char *why)
 {
 	PyErr_Format(PyExc_ValueError, "%s: %s", name, why);
@@ -88,6 +81,7 @@ static int apply_window(const struct nm_window *window)
 	return -1;
 }
 
+/* netmalloc run puts its settings in the environment, so they stay in force. */
 static int configure(void)
 {
 	const char *compress = getenv(NM_ENV_COMPRESS) ?: "1", *why;
@@ -121,7 +115,7 @@ int nm_prepare_window(void)
 	if (!stat(NETMALLOC_DEVICE, &device) &&
 	    device.st_ino == configured_device)
 		return 0;
-	if (!heap_library_is_loaded() && configure())
+	if (configure())
 		return -1;
 	configured_device = device.st_ino;
 	return 0;
