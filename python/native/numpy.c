@@ -9,16 +9,28 @@
  */
 #include "native.h"
 
+#include <stdatomic.h>
+
 #include <netmalloc.h>
 
 #include "control.h"
 
 #define SMALLEST_FAR (64UL << 10)
+#define CACHE_SLOTS 4
+#define LARGEST_CACHED (2UL << 20)
 
 struct header {
 	void *allocation;
 	size_t size;
 };
+
+/*
+ * Loops make the same temporaries again and again, and new far pages cost a
+ * fault. So a few freed blocks are kept while any far_arrays() is open. A slot
+ * holds a block's address plus its number of pages, or 0.
+ */
+static _Atomic uintptr_t cache[CACHE_SLOTS];
+static atomic_uint next_slot, open_contexts;
 
 static bool is_far(const void *block)
 {
@@ -30,6 +42,39 @@ static bool is_far(const void *block)
 static size_t whole_pages(size_t size)
 {
 	return size > PTRDIFF_MAX ? size : size + -size % NM_PAGE;
+}
+
+static void replace_cached(unsigned int slot, uintptr_t entry)
+{
+	netfree((void *)(atomic_exchange(&cache[slot], entry) & -NM_PAGE));
+}
+
+static void *take_cached(size_t size)
+{
+	for (unsigned int slot = 0; slot < CACHE_SLOTS; slot++) {
+		uintptr_t entry = cache[slot];
+
+		if (entry % NM_PAGE == size / NM_PAGE &&
+		    atomic_compare_exchange_strong(&cache[slot], &entry, 0))
+			return (void *)(entry & -NM_PAGE);
+	}
+	return NULL;
+}
+
+static bool add_to_cache(void *block)
+{
+	struct netmalloc_region region = { .address = (uintptr_t)block };
+	unsigned int slot = 0;
+
+	if (!open_contexts || nm_control(NETMALLOC_IOC_SIZE, &region) ||
+	    region.size > LARGEST_CACHED ||
+	    netmalloc_advise(block, region.size, NETMALLOC_NORMAL))
+		return false;
+	while (slot < CACHE_SLOTS && cache[slot])
+		slot++;
+	replace_cached(slot < CACHE_SLOTS ? slot : next_slot++ % CACHE_SLOTS,
+		       region.address + region.size / NM_PAGE);
+	return true;
 }
 
 static void *allocate_local(size_t size)
@@ -48,7 +93,7 @@ static void *allocate(void *context, size_t size)
 {
 	if (size < SMALLEST_FAR)
 		return allocate_local(size);
-	return netmalloc(whole_pages(size));
+	return take_cached(whole_pages(size)) ?: netmalloc(whole_pages(size));
 }
 
 static void *allocate_zeros(void *context, size_t count, size_t size)
@@ -65,10 +110,10 @@ static void *allocate_zeros(void *context, size_t count, size_t size)
 
 static void release(void *context, void *block, size_t unreliable_size)
 {
-	if (is_far(block))
-		netfree(block);
-	else
+	if (!is_far(block))
 		free(((struct header *)block)[-1].allocation);
+	else if (!add_to_cache(block))
+		netfree(block);
 }
 
 static void *resize(void *context, void *block, size_t size)
@@ -133,12 +178,17 @@ PyObject *nm_set_handler(PyObject *module, PyObject *args)
 		return PyErr_Format(
 			PyExc_ImportError,
 			"far_arrays() needs NumPy from 1.22 to 2.x");
-	if (wanted != Py_None)
+	if (wanted != Py_None) {
+		open_contexts--;
+		for (unsigned int slot = 0; slot < CACHE_SLOTS; slot++)
+			replace_cached(slot, 0);
 		return numpy[SET_HANDLER].set_handler(wanted);
+	}
 	if (nm_prepare_window())
 		return NULL;
 	ours = PyCapsule_New(&handler, "mem_handler", NULL);
 	previous = ours ? numpy[SET_HANDLER].set_handler(ours) : NULL;
 	Py_XDECREF(ours);
+	open_contexts += !!previous;
 	return previous;
 }

@@ -71,7 +71,8 @@ def install(rig, release, how):
 
 def test_every_call(rig, release):
     python = install(rig, release, "pip")
-    options = "-q -c /dev/null -p no:cacheprovider --assert=plain --tb=short".split()
+    options = "-qc /dev/null --rootdir=. -pno:cacheprovider --assert=plain".split()
+    options += ["--tb=short"]
     code = """import os, sys, numpy, pytest
 os.environ["PYTEST_DISABLE_PLUGIN_AUTOLOAD"] = "1"
 print("NumPy", numpy.__version__, "on", open("/etc/debian_version").read())

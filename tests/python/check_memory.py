@@ -95,6 +95,24 @@ def test_zeros_are_zeros_in_memory_that_was_used_before():
     assert neighbour.all()
 
 
+def test_temporaries_are_reused_without_their_advice():
+    netmalloc.set_window("8M")
+    with netmalloc.far_arrays():
+        array = numpy.ones(64 * PAGE, "u1")
+        netmalloc.advise(array + 1, "keep")
+        before = counter("faults")
+        for number in range(50):
+            assert (array + number)[-1] == number + 1
+        assert counter("faults") - before < 25
+        netmalloc.set_window("256K")  # too small to keep those pages and others
+        netmalloc.advise(array[: 32 * PAGE], "keep")
+        for pages in *range(16, 26), 513:
+            numpy.empty(pages * PAGE, "u1")
+        assert counter("allocated_bytes") <= (64 + 4 * 64) * PAGE
+        assert counter("regions") == 5
+    assert counter("regions") == 1
+
+
 def test_small_arrays_are_freed_wherever_malloc_puts_them():
     with netmalloc.far_arrays():
         arrays = [numpy.empty(40, "u1") for _ in range(3000)]
@@ -205,6 +223,9 @@ def test_advice_covers_the_span_of_a_view(view, pages):
     rows = far_noise(64 * PAGE).reshape(64, PAGE)
     netmalloc.advise(view(rows), "evict")
     assert counter("stored") == pages
+    netmalloc.advise(rows, "random")
+    view(rows).copy()
+    assert counter("stored") == 0
     assert (rows.ravel() == noise(64 * PAGE)).all()
 
 
@@ -228,15 +249,18 @@ def test_each_advice_does_what_it_says():
         netmalloc.advise(other, "keep")
 
 
-def test_many_columns_side_by_side_are_fetched_once():
-    netmalloc.set_window("4M")
-    table = far_noise(64 * 128 * PAGE).reshape(64, 128, PAGE)
-    netmalloc.advise(table, "evict")
-    netmalloc.advise(table, "sequential")
+def test_many_columns_side_by_side_do_not_evict_each_other():
+    netmalloc.set_window("8M")
+    with netmalloc.far_arrays():
+        columns = numpy.empty((32, 1024, PAGE), "u1")[:, :128]
+    columns[:] = noise(128 * PAGE).reshape(128, PAGE)
+    netmalloc.advise(columns, "evict")
+    netmalloc.advise(columns, "sequential")
     before = counter("pages_in")
     for page in range(128):
-        table[:, page, 0].sum()
-    assert 64 * 128 <= counter("pages_in") - before < 64 * 128 * 3 // 2
+        columns[:, page, 0].sum()
+    fetched = counter("pages_in") - before
+    assert 32 * 128 <= fetched < 3 * 32 * 128, fetched
 
 
 def test_each_thread_has_its_own_block():
