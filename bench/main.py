@@ -10,7 +10,7 @@ from harness.server import Server
 from harness.shell import BUILD, say
 
 from . import access, auto, compressors, costs, heaps, messages, programs, results
-from . import services, swap
+from . import python, services, swap
 from .lab import Lab, nbdkit
 from .server import cold_file, shared_server
 
@@ -42,6 +42,8 @@ SECTIONS = {
     "cluster": access.cluster_store,
     "heaps": heaps.named_heaps,
     "topics": messages.against_peers,
+    "python-arrays": python.arrays,
+    "python-frames": python.frames,
 }
 
 
