@@ -26,6 +26,9 @@ pages in the store: 8192
 the sum is {sum(range(4 << 20))}
 the subscriber got a row from 2048000 to 2050047
 """
+PYTEST = (
+    "-qc /dev/null --rootdir=. -pno:cacheprovider --assert=plain --tb=short".split()
+)
 # pip builds in its usual isolation, but gets setuptools from Debian and not an index.
 PIP = "env PIP_NO_INDEX=1 PIP_FIND_LINKS=/usr/share/python-wheels ../venv/bin/pip"
 VENV = "/usr/bin/python3 -m venv --system-site-packages ../venv"
@@ -71,13 +74,11 @@ def install(rig, release, how):
 
 def test_every_call(rig, release):
     python = install(rig, release, "pip")
-    options = "-qc /dev/null --rootdir=. -pno:cacheprovider --assert=plain".split()
-    options += ["--tb=short"]
     code = """import os, sys, numpy, pytest
 os.environ["PYTEST_DISABLE_PLUGIN_AUTOLOAD"] = "1"
 print("NumPy", numpy.__version__, "on", open("/etc/debian_version").read())
 sys.exit(pytest.main())"""
-    output = python("-c", code, *options, "check_memory.py", "check_topics.py")
+    output = python("-c", code, *PYTEST, "check_memory.py", "check_topics.py")
     assert int(re.search(r"^(\d+) passed", output, re.M)[1]) >= 70
     versions = re.search(r"NumPy (\d)\S+ on (\w+)", output).groups()
     assert versions not in [("2", "12"), ("1", "13")]
@@ -89,10 +90,8 @@ sys.exit(pytest.main())"""
 def test_each_way_to_install(rig, release, how):
     python = install(rig, release, how)
     assert python("far_arrays.py") == EXAMPLE_OUTPUT
-    files = python(
-        "-c", "import netmalloc, os; print(*os.listdir(*netmalloc.__path__))"
-    )
-    assert {"py.typed", "_native.pyi"} <= {*files.split()}
+    code = "import netmalloc, os; print(*os.listdir(*netmalloc.__path__))"
+    assert {"py.typed", "_native.pyi"} <= {*python("-c", code).split()}
     if how != "deb":
         code = "import importlib.metadata as m; print(m.version('netmalloc'))"
         assert python("-c", code).strip() == VERSION

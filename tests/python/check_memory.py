@@ -51,6 +51,13 @@ def nothing_is_left():
     assert counter("regions") == 0
 
 
+def test_the_package_is_typed_and_documented():
+    assert "py.typed" in os.listdir(*netmalloc.__path__)
+    public = [getattr(netmalloc, name) for name in netmalloc.__all__]
+    members = [getattr(it, name) for it in public for name in dir(it) if name[0] != "_"]
+    assert len(members) >= 8 and all(it.__doc__ for it in public + members)
+
+
 @pytest.mark.parametrize(
     "size,pages",
     [
