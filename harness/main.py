@@ -12,7 +12,7 @@ from pathlib import Path
 
 from bench import main as bench
 
-from . import build, coverage, demo, frames, lint, packages, soak, stage, suite
+from . import coverage, demo, frames, lint, packages, soak, stage, suite
 from .cluster import Cluster
 from .guest import quote
 from .shell import BUILD, ROOT, Failure, say
@@ -86,8 +86,7 @@ def _exec(given: argparse.Namespace, command: list[str]) -> int:
     if not command:
         raise Failure("exec needs a command: ./run.sh exec -- CMD")
     here = Path.cwd()
-    packages.require(f"{packages.BUILD} {packages.PYTHON}")
-    build.user("python")
+    stage.prepare_python()
     with tempfile.TemporaryDirectory() as spare:
         share = here if here != Path("/") else Path(spare)
         with _stage(given, share, with_input=True) as runner:

@@ -55,6 +55,15 @@ def prepare_guest(kernel_name: str | None = None) -> kernels.Kernel:
     return kernel
 
 
+def prepare_python() -> None:
+    """Build the Python package where that can be done. Other commands need none."""
+    if sys.version_info < (3, 11) or not shutil.which("apt-get"):
+        say("not building the Python package: that needs apt and Python 3.11 or later")
+        return
+    packages.require(f"{packages.BUILD} {packages.PYTHON}")
+    build.user("python")
+
+
 @contextlib.contextmanager
 def in_guest(
     kernel: kernels.Kernel, share: Path, *server_options: str, with_input: bool = False

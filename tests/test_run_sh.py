@@ -9,7 +9,7 @@ import sys
 
 import pytest
 
-from harness import kernels, qemu
+from harness import kernels, qemu, stage
 from harness.apt import Apt
 from harness.shell import ROOT, run, wait_for
 
@@ -54,6 +54,18 @@ def test_without_apt_it_says_how_to_go_on(tmp_path):
     done = subprocess.run(ROOT / "run.sh", env=environment, capture_output=True)
     assert done.returncode == 1 and b"jemalloc" in done.stderr
     assert b"then run 'make'" in done.stderr
+
+
+@pytest.mark.parametrize(
+    "owner,name,value",
+    [(shutil, "which", lambda program: None), (sys, "version_info", (3, 10))],
+    ids=["without apt", "Python 3.10"],
+)
+def test_exec_goes_on_without_the_python_package(capsys, owner, name, value):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(owner, name, value)
+        stage.prepare_python()
+    assert capsys.readouterr().err.startswith("==> not building the Python package")
 
 
 UBUNTU = {
