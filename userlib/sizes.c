@@ -141,8 +141,7 @@ uint64_t nm_default_window(void)
 	return limit / 2 > NM_MIN_WINDOW ? limit / 2 : NM_MIN_WINDOW;
 }
 
-/* Takes a size, auto, or NULL for the default. Returns NULL, or what is wrong.
- */
+/* Takes a size, auto, or NULL for the default. Returns any complaint. */
 const char *nm_parse_window(const char *text, struct nm_window *window)
 {
 	*window = (struct nm_window){ 0 };
@@ -165,4 +164,21 @@ int nm_apply_window(const struct nm_window *window)
 	if (netmalloc_set_window(window->bytes / NM_PAGE))
 		return -1;
 	return wait_ppm ? nm_control(NETMALLOC_IOC_AUTO_WINDOW, &wait_ppm) : 0;
+}
+
+/*
+ * Takes "0" or "1". Fails with -1 and errno, which is EINVAL for another text.
+ * A module from before the pool sends every page, which is correct too.
+ */
+int nm_apply_compression(const char *text)
+{
+	__u64 on = !strcmp(text, "1");
+
+	if (!on && strcmp(text, "0") != 0) {
+		errno = EINVAL;
+		return -1;
+	}
+	if (nm_control(NETMALLOC_IOC_COMPRESS, &on) && errno != ENOTTY)
+		return -1;
+	return 0;
 }

@@ -15,6 +15,7 @@
 #define NM_ENV_JOB "NETMALLOC_JOB" /* private: the job that it joins */
 
 #define NM_MIN_WINDOW 8192 /* two pages */
+#define NM_COMPRESS_RULE "it must be 0 or 1"
 #define NM_AUTO_RULE "auto takes a percentage from 0.001 to 99, such as auto:5"
 
 struct nm_window {
@@ -28,5 +29,6 @@ uint32_t nm_parse_auto(const char *text);
 uint64_t nm_default_window(void);
 const char *nm_parse_window(const char *text, struct nm_window *window);
 int nm_apply_window(const struct nm_window *window);
+int nm_apply_compression(const char *text);
 
 #endif

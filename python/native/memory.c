@@ -67,12 +67,6 @@ int nm_convert_size(PyObject *object, void *size)
 	return number >= 0;
 }
 
-static int bad_variable(const char *name, const char *why)
-{
-	PyErr_Format(PyExc_ValueError, "%s: %s", name, why);
-	return -1;
-}
-
 static int apply_window(const struct nm_window *window)
 {
 	if (!nm_apply_window(window))
@@ -84,22 +78,18 @@ static int apply_window(const struct nm_window *window)
 /* netmalloc run puts its settings in the environment, so they stay in force. */
 static int configure(void)
 {
-	const char *compress = getenv(NM_ENV_COMPRESS) ?: "1", *why;
+	const char *compress = getenv(NM_ENV_COMPRESS) ?: "1", *why = NULL;
 	struct nm_window window = chosen;
 
-	if (!window.bytes) {
+	if (!window.bytes)
 		why = nm_parse_window(getenv(NM_ENV_LOCAL), &window);
-		if (why)
-			return bad_variable(NM_ENV_LOCAL, why);
-	}
-	if (strcmp(compress, "0") != 0 && strcmp(compress, "1") != 0)
-		return bad_variable(NM_ENV_COMPRESS, "it must be 0 or 1");
-	if (apply_window(&window))
+	if (why) {
+		PyErr_Format(PyExc_ValueError, NM_ENV_LOCAL ": %s", why);
 		return -1;
-	/* A module from before the pool sends every page, which is correct. */
-	if (!netmalloc_set_compression(*compress == '1') || errno == ENOTTY)
-		return 0;
-	nm_raise(NULL, NULL);
+	}
+	if (!nm_apply_compression(compress))
+		return apply_window(&window);
+	nm_raise(NULL, NM_ENV_COMPRESS ": " NM_COMPRESS_RULE);
 	return -1;
 }
 
@@ -180,8 +170,7 @@ void nm_free_object(PyObject *self)
 	Py_DECREF(type);
 }
 
-/* munmap() releases a message as its topic would, and works without the topic.
- */
+/* munmap() releases a message, even after its topic has closed. */
 static void buffer_dealloc(struct nm_buffer *buffer)
 {
 	if (buffer->address && buffer->kind == NM_FAR)

@@ -37,8 +37,7 @@ static bool is_far(const void *block)
 	return !((uintptr_t)block % NM_PAGE);
 }
 
-/* netmalloc() starts such a size on a page boundary, and fills it with zeros.
- */
+/* netmalloc() gives such a size page aligned, and full of zeros. */
 static size_t whole_pages(size_t size)
 {
 	return size > PTRDIFF_MAX ? size : size + -size % NM_PAGE;

@@ -236,8 +236,7 @@ static const void *take(struct port *port, int milliseconds, size_t *size)
 	return netmalloc_topic_take(port->topic, size);
 }
 
-/* Gives None if the time has passed, a signal came or another taker was first.
- */
+/* Gives None on a time-out or a signal, or if another taker was first. */
 static PyObject *port_take(struct port *port, PyObject *args)
 {
 	struct nm_buffer *buffer;

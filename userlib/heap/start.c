@@ -35,18 +35,14 @@ static _Noreturn void give_up(const char *what, const char *why)
 	_exit(125);
 }
 
-/* A module from before the pool sends every page, which is correct too. */
 static void apply_compression(void)
 {
 	const char *text = getenv(NM_ENV_COMPRESS);
-	__u64 on = text && !strcmp(text, "1");
 
-	if (!text)
-		return;
-	if (!on && strcmp(text, "0") != 0)
-		give_up(NM_ENV_COMPRESS, "it must be 0 or 1");
-	if (nm_control(NETMALLOC_IOC_COMPRESS, &on) && errno != ENOTTY)
-		give_up(NM_ENV_COMPRESS, strerrordesc_np(errno));
+	if (text && nm_apply_compression(text))
+		give_up(NM_ENV_COMPRESS, errno == EINVAL ?
+						 NM_COMPRESS_RULE :
+						 strerrordesc_np(errno));
 }
 
 static _Noreturn void give_up_on_window(int error)
