@@ -255,12 +255,13 @@ int nm_page_in(struct nm_pager *pager, pgoff_t index, struct page *page,
 	}
 	frame->epoch = epoch;
 	frame->scanned = !urgent;
-	frame->target_queue = urgent ? NM_FAULTED : NM_READAHEAD;
 	if (slot)
 		frame->target_queue =
 			nm_replacer_page_in(&pager->frames.policy,
 					    *nm_slot_eviction_time(slot),
 					    !urgent);
+	else
+		frame->target_queue = urgent ? NM_FAULTED : NM_READAHEAD;
 	if (nm_is_stored(slot))
 		nm_split_note(pager, slot, pooled, !urgent);
 	if (nm_is_stored(slot) && !pooled) {

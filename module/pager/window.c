@@ -119,10 +119,11 @@ static void note_saving(struct nm_pager *pager, enum nm_side side,
 void nm_split_note(struct nm_pager *pager, struct nm_slot *slot, bool pool_hit,
 		   bool read_ahead)
 {
-	u64 extra_ns = pool_hit ? 0 : miss_ns(pager);
+	u64 extra_ns;
 
 	if (!nm_pool_pages(pager))
 		return;
+	extra_ns = pool_hit ? 0 : miss_ns(pager);
 	if (read_ahead)
 		extra_ns /= READ_AHEAD_GAIN;
 	note_saving(pager, NM_WINDOW,
