@@ -95,9 +95,11 @@ class Lab:
         )
 
     @contextlib.contextmanager
-    def second(self, kernel: Kernel, counting: bool = False) -> Iterator["Lab"]:
+    def second(
+        self, kernel: Kernel, counting: bool = False, megabytes: int = 2048
+    ) -> Iterator["Lab"]:
         """Give another guest on the same server. It has no swap."""
-        with Guest(kernel, Machine(2048, counting=counting, tap=1)) as guest:
+        with Guest(kernel, Machine(megabytes, counting=counting, tap=1)) as guest:
             yield Lab(guest, self.server, 0, len(self.runs))
             guest.run("rmmod netmalloc")
 

@@ -6,8 +6,7 @@ from collections.abc import Iterator
 from statistics import median
 
 from harness import network
-from harness.guest import Guest, quote
-from harness.qemu import Machine
+from harness.guest import quote
 from harness.shell import BUILD, Failure
 
 from .lab import LONGEST_RUN, NETMALLOC, Figures, Lab, columns, nbdkit, parse
@@ -24,14 +23,13 @@ WORK = {"groupby": "pandas group-by", "numpy": "NumPy"}
 @contextlib.contextmanager
 def _small_guest(lab: Lab) -> Iterator[Lab]:
     """Give a guest without swap, which has an NBD disk at /mnt."""
-    machine = Machine(GUEST_MEBIBYTES, tap=1)
-    with nbdkit(network.HOST) as port, Guest(lab.guest.kernel, machine) as guest:
-        guest.run(
-            f"modprobe nbd && nbd-client {network.HOST} {port} /dev/nbd0 -C 2"
-            " && mkfs.ext4 -q -O ^has_journal /dev/nbd0 && mount /dev/nbd0 /mnt"
-        )
-        yield Lab(guest, lab.server, 0, len(lab.runs))
-        guest.run("rmmod netmalloc")
+    with nbdkit(network.HOST) as port:
+        with lab.second(lab.guest.kernel, megabytes=GUEST_MEBIBYTES) as small:
+            small.guest.run(
+                f"modprobe nbd && nbd-client {network.HOST} {port} /dev/nbd0 -C 2"
+                " && mkfs.ext4 -q -O ^has_journal /dev/nbd0 && mount /dev/nbd0 /mnt"
+            )
+            yield small
 
 
 class _Memmap:
