@@ -8,7 +8,7 @@ INCLUDEDIR ?= $(PREFIX)/include
 DATADIR ?= $(PREFIX)/share
 
 PYTHON ?= /usr/bin/python3
-ask_python = $(shell $(PYTHON) -c 'import sysconfig; print(sysconfig.get_path("$(1)"))')
+PYTHON_HEADERS = $(shell $(PYTHON) -c 'import sysconfig; print(sysconfig.get_path("include"))')
 
 CFLAGS ?= -O2 -g
 WARNINGS := -Wall -Wextra -Wshadow -Wno-unused-parameter $(if $(WERROR),-Werror)
@@ -97,7 +97,7 @@ $(PACKAGE): build/%: %
 
 build/python/%.so: $(wildcard python/native/*.[ch] userlib/*.c) $(HEADERS) | x86-64
 	@mkdir -p $(@D)
-	$(CC) $(FLAGS) -Iuserlib -isystem $(call ask_python,include) $(LDFLAGS) \
+	$(CC) $(FLAGS) -Iuserlib -isystem $(PYTHON_HEADERS) $(LDFLAGS) \
 		-shared -fPIC -fvisibility=hidden $(filter %.c,$^) -o $@
 
 build/examples/plugin_host: LINK_HERE += -lnetmalloc-heap
