@@ -1,7 +1,6 @@
 /* SPDX-License-Identifier: MIT */
 #pragma once
 #include <kselftest_harness.h>
-#include <sys/utsname.h>
 
 /* Emulated guests, and above all the debug kernel, are slow. */
 #undef TEST_TIMEOUT_DEFAULT
@@ -13,12 +12,3 @@
 		ASSERT_EQ(failure, result);  \
 		ASSERT_EQ(error, errno);     \
 	} while (0)
-
-/* Of io_uring's buffers. */
-static inline bool registers_only_ordinary_memory(void)
-{
-	struct utsname system;
-
-	uname(&system);
-	return !strncmp(system.release, "6.1.", 4);
-}

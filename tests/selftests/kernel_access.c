@@ -1,7 +1,6 @@
 // SPDX-License-Identifier: MIT
 /* The kernel's own use of far memory. Pages start out in the store. */
 #include <fcntl.h>
-#include <liburing.h>
 #include <linux/futex.h>
 #include <netinet/in.h>
 #include <sys/socket.h>
@@ -10,6 +9,7 @@
 
 #include "far.h"
 #include "selftest.h"
+#include "uring.h"
 
 #define SIZE (256 * PAGE)
 #define DISK "/dev/vda"
@@ -95,22 +95,6 @@ TEST(vmsplice_pins_its_pages)
 	ASSERT_TRUE(keeps(to, 8 * PAGE, 3));
 }
 
-static long read_fixed(struct io_uring *ring, char *to, uint64_t seed)
-{
-	int file = memfd_create("file", 0);
-	struct io_uring_cqe *done;
-	static char data[SIZE];
-	long result;
-
-	fill(data, SIZE, seed);
-	must(write(file, data, SIZE) == SIZE);
-	io_uring_prep_read_fixed(io_uring_get_sqe(ring), file, to, SIZE, 0, 0);
-	must(io_uring_submit(ring) == 1 && !io_uring_wait_cqe(ring, &done));
-	result = done->res;
-	io_uring_cqe_seen(ring, done);
-	return result;
-}
-
 TEST(io_uring_registered_buffers)
 {
 	struct iovec vector = { far_filled(SIZE, 1), SIZE };
@@ -128,10 +112,10 @@ TEST(io_uring_registered_buffers)
 	ASSERT_EQ(0, error);
 	evict(memory, SIZE);
 	ASSERT_EQ(256U, stats().resident);
-	ASSERT_EQ(SIZE, read_fixed(&ring, memory, 2));
+	ASSERT_EQ(SIZE, read_fixed(&ring, memory, SIZE, 2));
 	ASSERT_EQ(0, outcome(in_child(keeps(memory, SIZE, 2))));
 	/* Nothing marks these pages dirty, yet they must not be lost. */
-	ASSERT_EQ(SIZE, read_fixed(&ring, memory, 3));
+	ASSERT_EQ(SIZE, read_fixed(&ring, memory, SIZE, 3));
 	ASSERT_EQ(0, io_uring_unregister_buffers(&ring));
 	ASSERT_TRUE(eventually((evict(memory, SIZE), !stats().resident)));
 	ASSERT_TRUE(keeps(memory, SIZE, 3));

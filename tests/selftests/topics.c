@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: MIT
 /* Topics on one machine. */
 #include <fcntl.h>
-#include <liburing.h>
 #include <sys/resource.h>
 
 #include "selftest.h"
 #include "topic.h"
+#include "uring.h"
 
 #define NAME "camera/left"
 #define NOBODY 65534
@@ -136,7 +136,6 @@ TEST(a_publisher_keeps_no_way_to_change_a_message)
 {
 	struct netmalloc_topic *in = subscribe(3), *out = advertise();
 	char *loan = borrow_filled(out, 8 * PAGE, 1), *moved;
-	struct io_uring_cqe *done;
 	struct io_uring ring;
 	int gate[2], error;
 	pid_t child;
@@ -168,12 +167,7 @@ TEST(a_publisher_keeps_no_way_to_change_a_message)
 	if (error)
 		return;
 	ASSERT_EQ(0, netmalloc_topic_publish(out, loan));
-	io_uring_prep_read_fixed(io_uring_get_sqe(&ring),
-				 open("/dev/zero", O_RDONLY), loan, 8 * PAGE, 0,
-				 0);
-	ASSERT_EQ(1, io_uring_submit(&ring));
-	ASSERT_EQ(0, io_uring_wait_cqe(&ring, &done));
-	ASSERT_EQ(8 * PAGE, done->res);
+	ASSERT_EQ(8 * PAGE, read_fixed(&ring, loan, 8 * PAGE, 4));
 	ASSERT_EQ(3, next_seed(in));
 }
 
