@@ -256,18 +256,22 @@ def test_each_advice_does_what_it_says():
         netmalloc.advise(other, "keep")
 
 
-def test_many_columns_side_by_side_do_not_evict_each_other():
-    netmalloc.set_window("8M")
+@pytest.mark.parametrize("advice", ["normal", "sequential"])
+@pytest.mark.parametrize("window", ["1M", "8M"])
+def test_many_columns_side_by_side_are_read_ahead(window, advice):
+    netmalloc.set_window(window)
     with netmalloc.far_arrays():
         columns = numpy.empty((32, 1024, PAGE), "u1")[:, :128]
     columns[:] = noise(128 * PAGE).reshape(128, PAGE)
     netmalloc.advise(columns, "evict")
-    netmalloc.advise(columns, "sequential")
-    before = counter("pages_in")
+    netmalloc.advise(columns, advice)
+    before = counter("pages_in"), counter("prefetched")
     for page in range(128):
         columns[:, page, 0].sum()
-    fetched = counter("pages_in") - before
-    assert 32 * 128 <= fetched < 3 * 32 * 128, fetched
+    fetched = counter("pages_in") - before[0]
+    missed = fetched - (counter("prefetched") - before[1])
+    assert 32 * 128 <= fetched < 1.25 * 32 * 128, fetched
+    assert 0 < missed < 32 * 10, missed
 
 
 def test_each_thread_has_its_own_block():

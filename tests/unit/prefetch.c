@@ -8,7 +8,7 @@
 
 static struct nm_prefetcher state;
 static bool local[PAGES], mapped[PAGES];
-static long misses, fetched;
+static long faults, misses, fetched;
 
 static bool exists(long page)
 {
@@ -22,6 +22,7 @@ static void touch(long page)
 
 	if (mapped[page])
 		return;
+	faults++;
 	misses += !was_local;
 	local[page] = mapped[page] = true;
 	if (!nm_prefetch_plan(&state, page, was_local, false, 512, &plan))
@@ -72,6 +73,28 @@ TEST(interleaved_streams_and_noise)
 			touch(200000 + (long)below(&seed, 800000));
 	}
 	EXPECT_LE(misses, 2000 + 10);
+}
+
+static void read_side_by_side(long columns, long unevenness)
+{
+	memset(local, 0, sizeof(local));
+	memset(mapped, 0, sizeof(mapped));
+	faults = misses = fetched = 0;
+	for (long row = 0; row < 2000; row++)
+		for (long i = 0; i < columns; i++)
+			touch(1 + 6000 * i + unevenness * i * i + row);
+}
+
+TEST(many_columns_side_by_side_are_read_ahead)
+{
+	for (long columns = 2; columns <= 64; columns++) {
+		for (long unevenness = 0; unevenness <= 7; unevenness += 7) {
+			read_side_by_side(columns, unevenness);
+			EXPECT_LE(misses, 10 * columns);
+			EXPECT_LE(faults, (100 + 8 * columns) * columns);
+			EXPECT_LE(fetched, (2000 + 2 * NM_MAX_DEPTH) * columns);
+		}
+	}
 }
 
 TEST(random_access_fetches_little)

@@ -8,6 +8,11 @@
  * one half can be mapped while the other is in flight. The depth doubles when a
  * fault finds its page fetched, and halves when a page that we asked for was
  * evicted before its turn.
+ *
+ * A thread may scan more ranges at once than it has streams, as when it reads
+ * the columns of a table side by side. So we also remember many runs, which are
+ * cheaper to match than streams because they only go forwards page by page. A
+ * fault in a long run is treated as if the program had promised a scan.
  */
 #include <linux/minmax.h>
 
@@ -16,6 +21,7 @@
 #define VOTERS 4
 #define FIRST_DEPTH 4U
 #define SLACK 16
+#define LONG_RUN 6U
 #define MAX_CROWDED_DEPTH 32U
 
 static bool faulted_lately(const struct nm_prefetcher *state, long page)
@@ -113,11 +119,45 @@ static struct nm_stream *match_stream(struct nm_prefetcher *state, long page,
 			stream = &state->streams[i];
 	if (!stream)
 		return NULL;
+	/* A stream across the columns of a table visits one with each step. */
+	if (stream->stride != 1)
+		state->clock += (page - stream->last) / stream->stride - 1;
 	if (was_local)
 		stream->depth *= 2;
 	else if ((stream->next - page) / stream->stride > 0)
 		stream->depth /= 2;
 	return stream;
+}
+
+/* Returns the run that @page continues, or else the oldest run, emptied. */
+static struct nm_run *find_run(struct nm_prefetcher *state, long page)
+{
+	struct nm_run *run, *oldest = state->runs;
+
+	for (run = state->runs; run < state->runs + NM_RUNS; run++) {
+		if ((unsigned long)(page - run->next) <= run->mapped)
+			return run;
+		if (state->clock - run->used > state->clock - oldest->used)
+			oldest = run;
+	}
+	oldest->length = 0;
+	return oldest;
+}
+
+static struct nm_run *extend_run(struct nm_prefetcher *state, long page)
+{
+	struct nm_run *run = find_run(state, page);
+	unsigned int idle = ++state->clock - run->used;
+
+	/* Laps at a long stride also begin side by side, but seldom. */
+	if (idle > 2 * NM_RUNS * (run->mapped + 1U))
+		run->length = 0;
+	run->period = run->length ? min(idle, NM_RUNS) : 0;
+	run->length = min(run->length + 1U, LONG_RUN);
+	run->next = page + 1;
+	run->used = state->clock;
+	run->mapped = 0;
+	return run;
 }
 
 static unsigned int busy_streams(const struct nm_prefetcher *state)
@@ -130,17 +170,29 @@ static unsigned int busy_streams(const struct nm_prefetcher *state)
 	return busy;
 }
 
+/* Estimates how many scans share the thread's budget. */
+static unsigned int nr_scans(const struct nm_prefetcher *state,
+			     const struct nm_stream *stream,
+			     const struct nm_run *run)
+{
+	unsigned int busy = busy_streams(state), period = run->period;
+
+	if (busy == NM_STREAMS && stream->stride == 1)
+		return max(busy, period);
+	return max(busy, 1U);
+}
+
 /*
- * Returns the first depth of a stream that the program has promised. A thread
- * may have more of those than we can follow, as when it reads the columns of a
- * table side by side. Each fault then starts a stream, and at full depth they
- * would evict each other's pages. So they share one depth, which grows slowly
- * while faults find their pages fetched, and halves when one does not.
+ * Returns the first depth of a scan. While all streams are busy, each fault may
+ * start another, and at full depth they would evict each other's pages. So they
+ * share one depth, which grows slowly while faults find their pages fetched,
+ * and halves when one does not.
  */
-static unsigned int promised_depth(struct nm_prefetcher *state, bool was_local)
+static unsigned int scan_depth(struct nm_prefetcher *state, bool was_local,
+			       bool promised)
 {
 	if (busy_streams(state) < NM_STREAMS)
-		return NM_MAX_DEPTH;
+		return promised ? NM_MAX_DEPTH : FIRST_DEPTH;
 	if (was_local)
 		state->crowded_depth = min(state->crowded_depth + 1,
 					   8 * MAX_CROWDED_DEPTH);
@@ -165,24 +217,29 @@ bool nm_prefetch_plan(struct nm_prefetcher *state, long page, bool was_local,
 		      struct nm_plan *plan)
 {
 	struct nm_stream *stream = match_stream(state, page, was_local);
+	struct nm_run *run = extend_run(state, page);
+	bool scans = sequential || run->length == LONG_RUN;
 	unsigned int most, depth;
 	long stride, ahead;
 
 	state->faults++;
-	if (!stream) {
-		stride = sequential ? 1 : elect_stride(state, page);
+	/* Columns of equal length also look like a stream across them. */
+	if (!stream || (run->length == LONG_RUN && stream->stride != 1)) {
+		stride = scans ? 1 : elect_stride(state, page);
 		state->history[state->nr_unmatched++ % NM_HISTORY] = page;
 		if (!stride)
 			return false;
-		depth = sequential ? promised_depth(state, was_local) :
-				     FIRST_DEPTH;
+		depth = scans ? scan_depth(state, was_local, sequential) :
+				FIRST_DEPTH;
 		stream = start_stream(state, page, stride, depth);
 	}
 	stream->last = page;
 	stream->used = state->faults;
-	most = min(budget / 2 / max(busy_streams(state), 1U),
+	most = min(budget / 2 / nr_scans(state, stream, run),
 		   (unsigned long)NM_MAX_DEPTH);
 	stream->depth = max(min(stream->depth, most), 1U);
+	if (stream->stride == 1)
+		run->mapped = stream->depth - 1;
 
 	ahead = (stream->next - page) / stream->stride - 1;
 	if (ahead < 0) {

@@ -10,6 +10,7 @@
 
 #define NM_HISTORY 16
 #define NM_STREAMS 4
+#define NM_RUNS 64U
 #define NM_MAX_DEPTH 128
 
 /* Faults that are a constant stride apart. */
@@ -21,12 +22,23 @@ struct nm_stream {
 	unsigned long used; /* the count of faults at its latest fault */
 };
 
+/* Faults that went forwards through neighbouring pages. */
+struct nm_run {
+	long next; /* the page after its latest fault */
+	unsigned int used; /* the clock at that fault */
+	u16 mapped; /* how many pages from @next on we may have mapped */
+	u8 length; /* in faults */
+	u8 period; /* the clock's ticks between its last two faults */
+};
+
 /* All zeros is the starting state. */
 struct nm_prefetcher {
 	long history[NM_HISTORY]; /* latest faults that were in no stream */
 	unsigned int nr_unmatched;
 	unsigned long faults;
 	struct nm_stream streams[NM_STREAMS];
+	struct nm_run runs[NM_RUNS];
+	unsigned int clock; /* counts faults, and the steps of longer strides */
 	unsigned int crowded_depth; /* in eighths of a page */
 };
 
