@@ -51,7 +51,7 @@ static void check_unloaded(const char *server)
 		 problem ?: "accepts connections");
 	report("server", text,
 	       problem ?
-		       "start netmalloc-server there, with -l ADDRESS if it is another machine" :
+		       "start netmalloc-server there, with --listen ADDRESS if it is another machine" :
 		       NULL);
 }
 

@@ -68,11 +68,15 @@ def seconds(text: str) -> float:
     return value
 
 
+def without_brackets(host: str) -> str:
+    return host.strip("[]")
+
+
 def host_and_port(text: str) -> tuple[str, int]:
     host, _, port = text.rpartition(":")
     if not host:
         raise argparse.ArgumentTypeError(f"{text!r} is not HOST:PORT")
-    return host.strip("[]"), integer(1, 65535)(port)
+    return without_brackets(host), integer(1, 65535)(port)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -94,12 +98,16 @@ def parse() -> argparse.Namespace:
     add("--version", action="version", version=f"netmalloc-server {version()}")
     add(
         "-l",
+        "--listen",
         "--location",
+        dest="location",
         metavar="HOST",
         default="127.0.0.1",
-        type=lambda text: text.strip("[]"),
+        type=without_brackets,
         help="address to listen on (default %(default)s)",
     )
+    # argparse would find this released abbreviation of --location ambiguous.
+    add("--l", dest="location", type=without_brackets, help=argparse.SUPPRESS)
     add(
         "-p",
         "--port",

@@ -233,6 +233,12 @@ def test_the_key(tmp_path, ending):
         assert good.get(1, 0) == [page(1)]
 
 
+@pytest.mark.parametrize("option", ["--listen", "--location", "--loc", "--l"])
+def test_each_name_for_the_address_to_listen_on(own, option):
+    server = own(Server("127.0.0.1", option, "[::1]"))
+    assert f"listening on [::1]:{server.port}\n" in server.log()
+
+
 def test_listening_openly_warns(own, tmp_path):
     server = own(Server("127.0.0.1"))
     (tmp_path / "key").write_bytes(KEY)
