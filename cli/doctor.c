@@ -1,12 +1,9 @@
 // SPDX-License-Identifier: MIT
 /* netmalloc doctor: checks the set-up, and says what to do about it. */
-#include <signal.h>
 #include <sys/utsname.h>
 #include <sys/wait.h>
 
 #include "cli.h"
-
-#define ROUND_TRIP_SECONDS 5
 
 static int problems;
 
@@ -81,42 +78,46 @@ static bool check_access(void)
 	return false;
 }
 
-/* In a child, since it may hang or get SIGBUS. */
-static int round_trip(void)
+static void report_speed(const struct speed *speed, bool cut_short)
 {
-	volatile char *page;
-	int status = -1;
+	char *text = text_of("%.2f ms", speed->round_trip * 1e3);
 
-	fflush(stdout);
-	if (!fork()) {
-		alarm(ROUND_TRIP_SECONDS);
-		page = netmalloc(PAGE);
-		if (!page)
-			_exit(ENOMEM);
-		page[0] = 1;
-		_exit(netmalloc_advise((void *)page, PAGE, NETMALLOC_EVICT) ||
-		      page[0] != 1);
-	}
-	wait(&status);
-	return status;
+	report("round trip", text, NULL);
+	free(text);
+	text = text_of("writes %.1f MB/s, reads %.1f MB/s",
+		       speed->write_rate / 1e6, speed->read_rate / 1e6);
+	if (cut_short)
+		report("rate", "the store stopped answering, or filled up",
+		       "check the network and the server's log; see dmesg");
+	else if (!speed->read_rate)
+		report("rate",
+		       "not measured, as the store or the memory is nearly full",
+		       NULL);
+	else
+		report("rate", text, NULL);
+	free(text);
 }
 
 static void check_store(void)
 {
 	char *server = read_file(PARAMETERS "/server");
-	int status = round_trip();
+	struct speed speed;
+	int status = measure_store(&speed);
+	bool answered = speed.round_trip > 0;
 	bool full = WIFEXITED(status) && WEXITSTATUS(status) == ENOMEM;
 	char text[PATH_MAX];
 
 	snprintf(text, sizeof(text), "%.*s: %s",
 		 server ? (int)strcspn(server, "\n") : 0, server ?: "",
-		 !status ? "a page went there and back" :
-		 full	 ? "the store is full, or its backend is not loaded" :
-			   "no answer");
+		 answered ? "a page went there and back" :
+		 full	  ? "the store is full, or its backend is not loaded" :
+			    "no answer");
 	report("server", text,
-	       !status ? NULL :
+	       answered ? NULL :
 	       full ? "end programs that use it, or give the server more --capacity" :
 		      "start netmalloc-server there, and check the network; see dmesg");
+	if (answered)
+		report_speed(&speed, status != 0);
 	free(server);
 }
 

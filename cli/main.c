@@ -45,7 +45,7 @@ static const struct command {
 	  "  --depth N  how many messages may wait to be written (default 64)\n",
 	  topic_command },
 	{ "doctor", "[SERVER]",
-	  "Check the set-up, and say what to do about it.",
+	  "Check the set-up, measure the link, and say what to do.",
 	  "  SERVER  the server to try if the module is not loaded\n",
 	  doctor_command },
 	{ "stat", "[--pid PID] [--json] [INTERVAL [COUNT]]",

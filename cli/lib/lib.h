@@ -4,6 +4,7 @@
  * Each file calls only those below it:
  *
  *   cgroupfs.c  reading and walking the tree of cgroup v2
+ *   speed.c     the round trip and the rate of the store
  *   swaps.c     the kernel's swap devices
  *   counters.c  the counters in /proc/netmalloc
  *   signing.c   whether the kernel takes unsigned modules
@@ -131,6 +132,16 @@ bool zswap_is_on(void);
 	"'echo 1 | sudo tee " ZSWAP_ENABLED \
 	"' turns it on for the whole machine"
 struct problem swap_problem(void);
+
+/* speed.c */
+
+/* A figure is 0 until it has been measured. */
+struct speed {
+	double round_trip; /* seconds */
+	double write_rate, read_rate; /* bytes a second */
+};
+
+int measure_store(struct speed *result);
 
 /* cgroupfs.c */
 #define CGROUPS "/sys/fs/cgroup"

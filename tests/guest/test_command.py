@@ -11,7 +11,7 @@ import pytest
 
 from harness import network
 from harness.guest import quote
-from harness.shell import BUILD, run, wait_for
+from harness.shell import BUILD, ROOT, run, wait_for
 from rig import NETMALLOC, PROGRAMS
 
 pytestmark = pytest.mark.guest(kmemleak=False)
@@ -112,6 +112,37 @@ def test_load_doctor_and_unload(rig):
     driver.do("free")
     netmalloc(rig, "unload").check()
     assert "not loaded" in netmalloc(rig, "unload").err
+
+
+def speed_of(rig):
+    """Return the round trip in ms, and the rates of writing and reading in MB/s."""
+    output = netmalloc(rig, "doctor", prefix=AS_NOBODY).check()
+    pattern = r"round trip +(\S+) ms\nok +rate +writes (\S+) MB/s, reads (\S+) MB/s"
+    return [float(figure) for figure in re.search(pattern, output).groups()]
+
+
+@pytest.mark.guest(counting=True)
+def test_doctor_measures_the_link(rig):
+    """The server is in the guest, so the link and both its ends have one clock."""
+    server = rig.guest.start(quote("exec", ROOT / "server/server.py"))
+    server.expect(lambda: "data path" in server.err)
+    rig.load(server="127.0.0.1:12345", compress=1)
+    rig.run("tc qdisc add dev lo root netem delay 10ms rate 16mbit")
+    rig.afterwards("tc qdisc del dev lo root")
+    round_trip, writes, reads = speed_of(rig)
+    assert 22 < round_trip < 30  # a page takes 2 ms of it
+    assert 1.4 < writes <= 2 and 1.4 < reads <= 2
+    rig.unload()
+
+
+def test_doctor_leaves_room_in_a_small_store(rig):
+    rig.new_server("--capacity", "1M")
+    rig.load()
+    assert all(speed_of(rig))
+    assert 16 + 32 < rig.counter("pages_out") <= 31 + 16 + 32 + 64
+    rig.stored_driver(220)
+    output = netmalloc(rig, "doctor").check()
+    assert re.search(r"round trip .* ms\nok +rate +not measured.*nearly full", output)
 
 
 @pytest.mark.parametrize(
