@@ -27,7 +27,8 @@ PLUGINS := $(patsubst %.c,build/%.so,$(wildcard examples/plugins/*.c))
 SERVER := $(wildcard server/netmalloc_server/*.py server/netmalloc_server/*/*.py)
 EXAMPLES := $(patsubst %.c,build/%,$(wildcard examples/*.c))
 
-.PHONY: all module user python install install-user install-module deb clean x86-64
+.PHONY: all module user python install install-user install-module uninstall deb clean
+.PHONY: x86-64
 .SECONDARY:
 
 all: user module
@@ -116,6 +117,9 @@ build/examples/%: examples/%.c $(HEADERS) build/libnetmalloc.so
 
 install: install-user install-module
 
+# Prints the names that the manual page $$page describes, each of which is a link to it.
+NAMES_IN_PAGE = sed -n '/^.SH NAME/{n;s/ \\-.*//;s/,//g;p}' man/$$page
+
 install-user: user
 	install -Dm644 -t '$(DESTDIR)$(INCLUDEDIR)' include/*.h
 	install -Dm644 -t '$(DESTDIR)$(LIBDIR)' build/libnetmalloc.a \
@@ -145,7 +149,7 @@ install-user: user
 	for page in $(notdir $(wildcard man/*)); do \
 		to='$(DESTDIR)$(DATADIR)'/man/man$${page##*.} && install -d "$$to" && \
 		sed 's/@VERSION@/$(VERSION)/' man/$$page > "$$to/$$page" || exit; \
-		for name in $$(sed -n '/^.SH NAME/{n;s/ \\-.*//;s/,//g;p}' man/$$page); do \
+		for name in $$($(NAMES_IN_PAGE)); do \
 			alias=$$name.$${page##*.}; \
 			[ $$alias = $$page ] || ln -sf $$page "$$to/$$alias"; \
 		done; \
@@ -162,6 +166,34 @@ else
 	install -Dm644 -t '$(DESTDIR)'/lib/modules/$$release/updates netmalloc.ko \
 		$(if $(DESTDIR),,&& depmod $$release)
 endif
+
+# Only the command can turn swap off safely, so it stays while the module is loaded.
+uninstall:
+	@[ -n '$(DESTDIR)' ] || [ ! -e /proc/netmalloc ] || { echo "The module is" \
+		"loaded: run 'sudo netmalloc unload' first." >&2; exit 1; }
+	@[ -e '$(DESTDIR)$(BINDIR)/netmalloc' ] || echo "There is no netmalloc in" \
+		'$(DESTDIR)$(BINDIR)'". If it is elsewhere, give its PREFIX." >&2
+	rm -f '$(DESTDIR)$(BINDIR)/netmalloc' '$(DESTDIR)$(BINDIR)/netmalloc-server' \
+		$(patsubst include/%,'$(DESTDIR)$(INCLUDEDIR)/%',$(wildcard include/*.h)) \
+		$(foreach name,libnetmalloc.a netmalloc/fast-table.so \
+			$(LIBRARIES:%=lib%.so) $(LIBRARIES:%=lib%.so.0) \
+			$(LIBRARIES:%=pkgconfig/%.pc),'$(DESTDIR)$(LIBDIR)/$(name)') \
+		$(foreach name,netmalloc/server.py netmalloc/plot.py \
+			bash-completion/completions/netmalloc,'$(DESTDIR)$(DATADIR)/$(name)')
+	rm -rf '$(DESTDIR)$(DATADIR)/netmalloc/netmalloc_server'
+	for folder in '$(DESTDIR)$(LIBDIR)/netmalloc' '$(DESTDIR)$(DATADIR)/netmalloc'; do \
+		[ ! -d "$$folder" ] || rmdir --ignore-fail-on-non-empty "$$folder" || exit; \
+	done
+	for page in $(notdir $(wildcard man/*)); do \
+		for name in $$($(NAMES_IN_PAGE)); do \
+			rm -f '$(DESTDIR)$(DATADIR)'/man/man$${page##*.}/$$name.$${page##*.} || exit; \
+		done; \
+	done
+	for module in '$(DESTDIR)'/lib/modules/*/updates/netmalloc.ko; do \
+		[ -e "$$module" ] || continue; \
+		rm "$$module" $(if $(DESTDIR),,&& depmod $$(echo $$module | cut -d/ -f4)) || exit; \
+	done
+	$(if $(DESTDIR),,-ldconfig)
 
 # From a copy, since debhelper cleans the tree and writes above it.
 deb:

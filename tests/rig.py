@@ -190,8 +190,8 @@ class Rig:
         """Make it known to modprobe, in place of this kernel's other modules."""
         module = module or self.module
         self.run(
-            "set -e; d=/lib/modules/$(uname -r); rm $d; mkdir $d;"
-            f" cp {quote(module)} $d; depmod 2>/dev/null"
+            "set -e; d=/lib/modules/$(uname -r); rm $d; mkdir -p $d/updates;"
+            f" cp {quote(module)} $d/updates; depmod 2>/dev/null"
         )
 
     def set_window(self, pages):

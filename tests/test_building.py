@@ -1,8 +1,9 @@
 # SPDX-License-Identifier: MIT
-"""What the build says to a kernel or machine that we cannot serve."""
+"""The Makefile: what it says to a kernel that we cannot serve, and uninstalling."""
 
 import re
 import shutil
+import subprocess
 
 import pytest
 
@@ -40,3 +41,24 @@ def test_a_compiler_for_another_processor():
         Failure, match="only on x86-64, and this compiler is for aarch64"
     ):
         run("make", "user", "CC=clang --target=aarch64-linux-gnu", cwd=ROOT)
+
+
+def test_make_uninstall_removes_all_that_is_ours_and_nothing_else(tmp_path):
+    staged = tmp_path / "a root"
+    places = f"DESTDIR={staged}", "PREFIX=/opt/far"
+    run("make", "install-user", *places, cwd=ROOT)
+    theirs = ["opt/far/share/netmalloc/pages", "opt/far/lib/libother.so"]
+    theirs += ["lib/modules/6.1/updates/dkms/netmalloc.ko"]
+    for name in *theirs, "lib/modules/6.1/updates/netmalloc.ko":
+        (staged / name).parent.mkdir(parents=True, exist_ok=True)
+        (staged / name).touch()
+
+    def uninstall():
+        command = "make", "uninstall", *places
+        return subprocess.run(command, cwd=ROOT, check=True, capture_output=True).stderr
+
+    assert uninstall() == b""
+    left = run("find", staged, "!", "-type", "d", "-printf", "%P\n")
+    assert sorted(left.splitlines()) == sorted(theirs)
+    assert not (staged / "opt/far/lib/netmalloc").exists()
+    assert b"There is no netmalloc in" in uninstall()

@@ -111,13 +111,22 @@ def test_the_packages(rig, packages):
 
 
 @pytest.mark.guest(fresh=True)
-def test_make_install_user(rig):
+def test_make_install_user_and_uninstall(rig):
     rig.unload()
     staged = rig.guest.share / "staged"
     run("make", "install-user", f"DESTDIR={staged}", cwd=ROOT)
     rig.run(f"cp -a {quote(staged)}/usr/local /usr && ldconfig")
     rig.install_module()
     main_job(rig)
+
+    uninstall = quote("make", "-C", ROOT, "uninstall")
+    rig.run("netmalloc load local")
+    refused = rig.guest.attempt(uninstall)
+    assert refused.status and "'sudo netmalloc unload' first" in refused.err
+    rig.run(f"netmalloc unload && {uninstall}")
+    assert "not found" in rig.guest.attempt("modprobe netmalloc server=local").err
+    assert not rig.run("grep netmalloc /lib/modules/$(uname -r)/modules.dep; true")
+    assert "netmalloc" not in rig.run("ldconfig -p; ls /usr/local/bin")
 
 
 @pytest.mark.guest(fresh=True)
