@@ -63,6 +63,28 @@ def test_an_outage_within_the_timeout_only_stalls(rig, timeout, outage):
     driver.do("check 0 20 2")
 
 
+def test_a_core_file_lacks_the_stored_pages_while_the_store_is_down(rig):
+    proxy = through_proxy(rig, timeout=2)
+    rig.allow_log("no answer for|is back")
+    folder = rig.run("mktemp -d -p /dev/shm").strip()
+    rig.afterwards(f"rm -r {folder}")
+    prefix = f"cd {folder}; ulimit -c unlimited; exec"
+    steps = "window 1024", "alloc 300", "fill 0 300 1", "evict 0 200"
+    early, late = (rig.memory_driver(prefix).do(*steps) for _ in range(2))
+
+    def pages_in_core(driver):
+        driver.process.signal(signal.SIGABRT)
+        assert driver.process.wait().status == -signal.SIGABRT
+        return int(rig.run(f"cd {folder}; stat -c %b core; rm core")) // 8
+
+    whole = pages_in_core(early)
+    proxy.refusing = True
+    proxy.cut()
+    wait_for(lambda: state(rig) == "down", "the time-out")
+    assert whole - pages_in_core(late) == pytest.approx(200, abs=4)
+    proxy.refusing = False
+
+
 def test_a_page_is_kept_until_its_write_is_acknowledged(rig):
     proxy = through_proxy(rig)
     driver = rig.memory_driver().do("window 64", "alloc 8", "fill 0 8 1")
