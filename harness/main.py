@@ -90,8 +90,15 @@ def _exec(given: argparse.Namespace, command: list[str]) -> int:
     with tempfile.TemporaryDirectory() as spare:
         share = here if here != Path("/") else Path(spare)
         with _stage(given, share, with_input=True) as runner:
-            path = f'PATH={quote(BUILD)}:"$PATH" PYTHONPATH={quote(BUILD / "python")}'
-            return runner(f"cd {quote(here)} && {path} exec {quote(*command)}")
+            # The command, Python and the C compiler find our build as if installed.
+            places = quote(
+                f"PYTHONPATH={BUILD / 'python'}",
+                f"CPATH={ROOT / 'include'}",
+                f"LIBRARY_PATH={BUILD}",
+                f"LD_RUN_PATH={BUILD}",
+            )
+            export = f'export PATH={quote(BUILD)}:"$PATH" {places}'
+            return runner(f"cd {quote(here)} && {export} && exec {quote(*command)}")
 
 
 def _demo(given: argparse.Namespace, words: list[str]) -> int:
