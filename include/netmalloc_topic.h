@@ -1,8 +1,8 @@
 /* SPDX-License-Identifier: MIT */
 /*
- * Topics hand large buffers to other processes and machines without copying
- * them. Link with -lnetmalloc. Functions fail with NULL or -1, and set errno;
- * netmalloc_topic(3) has the details.
+ * Topics hand large buffers to other processes without copying them, and to
+ * other machines through the store. Link with -lnetmalloc. Functions fail with
+ * NULL or -1, and set errno; netmalloc_topic(3) has the details.
  */
 #ifndef NETMALLOC_TOPIC_H
 #define NETMALLOC_TOPIC_H

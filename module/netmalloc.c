@@ -92,7 +92,7 @@ static const struct kernel_param_ops topics_ops = { .set = set_topics,
 module_param_named(server, nm_params.server, charp, 0444);
 MODULE_PARM_DESC(
 	server,
-	"HOST:PORT[,HOST:PORT...], local, or @BACKEND[:PARAM] (default 127.0.0.1:12345)");
+	"ADDRESS:PORT[,ADDRESS:PORT...] with numeric addresses, local, or @BACKEND[:PARAM] (default 127.0.0.1:12345)");
 module_param_cb(local_pages, &window_ops, &nm_params.local_pages, 0644);
 MODULE_PARM_DESC(
 	local_pages,

@@ -58,7 +58,7 @@
 #define NM_BATCH STORAGE_MAX_PAGES
 /* Eviction starts no more writes while this many frames are under writeback. */
 #define NM_MAX_WRITEBACK (8L * NM_BATCH)
-/* A walk of pager->pages drops the lock after this many pages. */
+/* Most walks of pager->pages drop the lock after this many pages. */
 #define NM_SCAN_BATCH (8UL * NM_BATCH)
 /* The interval of pager_tick(), which runs while the pager has work pending. */
 #define NM_TICK (HZ / 10)

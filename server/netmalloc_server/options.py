@@ -159,7 +159,7 @@ def parse() -> argparse.Namespace:
         metavar="N",
         default=1000,
         type=integer(1, 100000),
-        help="a client uses 5 to 12 (default %(default)s)",
+        help="a client uses 5 to 11, and 4 more for topics (default %(default)s)",
     )
     add(
         "--store",
