@@ -3,6 +3,7 @@
 
 import ctypes
 import os
+from pathlib import Path
 
 from .shell import Failure, run
 
@@ -25,3 +26,10 @@ def isolate() -> None:
         run("ip", "route", "add", GUESTS[tap], "dev", f"tap{tap}")
     run("ip", "address", "add", f"{HOST}/24", "dev", "tap0")
     run("ip", "address", "add", f"{HOST6}/64", "dev", "tap0", "nodad")
+
+
+def connect_guests() -> None:
+    """Let the guests reach each other, as if they were on one link."""
+    for setting in "forwarding", "proxy_arp":
+        for tap in TAPS:
+            Path(f"/proc/sys/net/ipv4/conf/tap{tap}/{setting}").write_text("1")

@@ -32,6 +32,7 @@ TEST = (
     f" python3-prometheus-client {PYTHON_TEST}"
     f" {DEB} dkms lintian man-db systemd openssl strace"
     " linux-perf|linux-tools-generic dbus-user-session libpam-systemd e2fsprogs"
+    " sudo openssh-client openssh-sftp-server dropbear-bin"
 )
 COVERAGE = "python3-coverage"
 DEBUG_KERNEL = "bc bison flex libelf-dev libssl-dev"

@@ -9,6 +9,7 @@ import sys
 
 import pytest
 
+import pages
 from harness import kernels, qemu, stage
 from harness.apt import Apt
 from harness.shell import ROOT, run, wait_for
@@ -22,6 +23,22 @@ def test_a_users_guest_is_emulated_by_one_thread(tmp_path):
         assert process.stdout.readline() == "2\n"
         assert "tcg,thread=single" in run("ps", "-ww", "--ppid", str(process.pid), "-f")
     assert process.returncode == 7
+
+
+def test_the_tutorial_in_a_guest(tmp_path):
+    def in_a_guest(script):
+        command = ROOT / "run.sh", "exec", "--", "bash", "-c", script
+        done = subprocess.run(command, cwd=tmp_path, text=True, capture_output=True)
+        assert not done.returncode, done.stdout + done.stderr
+        return done.stdout
+
+    pages.follow_the_tutorial(in_a_guest)
+
+
+@pytest.mark.full
+def test_the_demo_is_as_the_readme_shows():
+    ((command, shown),) = pages.examples((ROOT / "README.md").read_text())
+    pages.check_output(shown, run("sh", "-c", f"{command} 2>&1", cwd=ROOT))
 
 
 def test_a_run_that_is_killed_leaves_no_worker(tmp_path):

@@ -2,13 +2,16 @@
 """Packages and make install, used from outside the checkout."""
 
 import dataclasses
+import re
 import shutil
 
 import pytest
 
-from harness import build, kernels, qemu
+import pages
+from harness import build, kernels, network, qemu
 from harness.guest import quote
 from harness.shell import BUILD, ROOT, run, wait_for
+from rig import Rig
 
 # They build with this machine's compiler, which cannot build for every kernel.
 pytestmark = pytest.mark.guest(usual=True)
@@ -108,6 +111,119 @@ def test_the_packages(rig, packages):
     assert (
         rig.run(f"find {left} -maxdepth 1 -name '*netmalloc*' 2>/dev/null; true") == ""
     )
+
+
+# A machine that has just been set up: a user with sudo, and apt without a network.
+NEW_MACHINE = """
+    useradd -m -s /bin/bash alice
+    echo 'alice ALL=NOPASSWD: ALL' >/etc/sudoers.d/alice
+    echo guest >/etc/hostname; echo 127.0.0.1 localhost guest >/etc/hosts
+    echo {bighost} bighost >>/etc/hosts
+    rm -f /usr/sbin/policy-rc.d /var/lib/man-db/auto-update /etc/apt/sources.list
+    for folder in /etc/apt/sources.list.d /etc/apt/apt.conf.d /var/lib/apt/lists; do
+        mount -t tmpfs -o mode=755 empty $folder
+    done
+    echo 'APT::Get::Assume-Yes "true";' >/etc/apt/apt.conf.d/test
+    # DKMS must find the make of run_dkms().
+    echo 'DPkg::Path "/usr/local/bin:/usr/sbin:/usr/bin";' >>/etc/apt/apt.conf.d/test
+"""
+# The real package would hold the same files as the directory that this links to.
+# depmod is slow when emulated, so the guest keeps only the modules that we need.
+KERNEL_HEADERS = """
+    release=$(uname -r); modules=/lib/modules/$release; all=$(readlink $modules)
+    rm $modules; mkdir -p $modules/kernel
+    cp -r $all/kernel/crypto $all/kernel/lib $modules/kernel; cp $all/modules.* $modules
+    mkdir -p /tmp/headers/DEBIAN /tmp/headers$modules /srv/apt; cd /srv/apt
+    ln -s {headers} /tmp/headers$modules/build
+    printf '%s\\n' "Package: linux-headers-$release" "Version: 1" "Architecture: all" \\
+        "Maintainer: tests" "Description: headers" >/tmp/headers/DEBIAN/control
+    dpkg-deb -Znone -b /tmp/headers headers.deb
+    {{ cat /tmp/headers/DEBIAN/control; echo Filename: ./headers.deb
+        echo SHA256: $(sha256sum <headers.deb | cut -c-64)
+        stat -c 'Size: %s' headers.deb; }} >Packages
+    echo 'deb [trusted=yes] file:/srv/apt ./' >/etc/apt/sources.list; apt-get update
+"""
+OURS = "/etc /etc/default /etc/systemd/system /etc/systemd/system/*.wants /usr/bin"
+OURS += " /usr/include /usr/lib/x86_64-linux-gnu /usr/share /usr/share/doc /usr/src"
+OURS += " /var/lib /var/lib/private /var/lib/dkms /lib/modules/*/updates/dkms"
+OURS += " /sys/module /home/alice/netmalloc.key"
+
+
+def as_alice(script):
+    """She logs in, and the script stops at the first command that fails."""
+    return quote("su", "-", "alice", "-c", f"set -eo pipefail\n{script}")
+
+
+def set_up_machines(client, bighost, port):
+    network.connect_guests()
+    script = NEW_MACHINE.format(bighost=network.GUESTS[1])
+    for machine in client, bighost:
+        machine.boot(systemd=script, megabytes=2048)
+    for machine in client, bighost:
+        machine.run("systemctl start multi-user.target")
+    client.run("set -e" + KERNEL_HEADERS.format(headers=quote(client.kernel.headers)))
+    # The client's firewall lets only ssh and the page's port through to bighost.
+    rule = f"ip rule add to {network.GUESTS[1]}"
+    client.run(f"{rule} prohibit && {rule} ipproto tcp dport 22 lookup main")
+    client.run(f"{rule} ipproto tcp dport {port} lookup main")
+
+    settings = "echo StrictHostKeyChecking accept-new >.ssh/config"
+    keygen = f"ssh-keygen -qt ed25519 -N '' -f .ssh/id_ed25519; {settings}"
+    key = client.run(as_alice(f"mkdir -m 700 .ssh; {keygen}; cat .ssh/*.pub"))
+    bighost.run(as_alice(f"mkdir -m 700 .ssh; echo {quote(key)} >.ssh/authorized_keys"))
+    bighost.run("mkdir -p /etc/dropbear; dropbear -R -s >/dev/null 2>&1")
+
+
+@pytest.mark.guest(booted=False)
+@pytest.mark.full
+def test_two_machines_from_install_to_purge_as_the_manual_shows(rig, packages):
+    """Only the compiler runs on the host, for "make deb" and for DKMS."""
+    client, bighost = rig, rig.own(Rig(tap=1))
+    bighost.begin(rig.kernel, booted=False)
+    recipe = pages.section("docs/installing.md", "Two machines")
+    set_up_machines(client, bighost, re.search(r"TCP port (\d+)", recipe)[1])
+    modules = f"/lib/modules/{rig.kernel.release}"
+
+    def follow(block):
+        machine = {"# On the client": client, "# On bighost": bighost}
+        return machine[block.splitlines()[0]].run(as_alice(block), 900)
+
+    def server_log():
+        return bighost.run("journalctl -o cat -u netmalloc-server")
+
+    building, key, server, loading = pages.blocks(recipe, "sh")
+    assert building.endswith("\nmake deb\n")
+    follow(building.removesuffix("make deb\n"))
+    for package in packages:
+        shutil.copy(package, rig.guest.share)
+    rig.run(as_alice(f"install -Dt build/deb {quote(rig.guest.share)}/*.deb"))
+    follow(key)
+    follow(server)
+    wait_for(lambda: "listening on 0.0.0.0:" in server_log(), "the service", 100)
+    output = run_dkms(rig, as_alice(loading), f"{modules}/build", rig.kernel.headers)
+    assert re.search(r"ok +server +10.77.0.3:12345", output), output
+    assert "warning" not in output + server_log()
+    assert rig.guest.read("/sys/module/netmalloc/parameters/encrypt") == "Y\n"
+
+    pages.follow_the_tutorial(lambda script: rig.run(as_alice(script)))
+    rig.run(as_alice("seq 2000000 >big.txt; sort big.txt >expected"))
+    uses = pages.blocks((ROOT / "README.md").read_text(), "sh")
+    assert len(uses) == 2
+    for commands in uses:
+        sent = rig.counter("pages_out")
+        rig.run(as_alice(f"{commands}cmp sorted.txt expected; rm sorted.txt"), 900)
+        assert rig.counter("pages_out") > sent
+
+    rig.wait_until_empty()
+    for block in pages.blocks(
+        pages.section("docs/installing.md", "Uninstalling"), "sh"
+    ):
+        follow(block)
+    for machine in client, bighost:
+        left = f"find {OURS} -maxdepth 1 -name '*netmalloc*' 2>/dev/null; true"
+        assert machine.run(left) == ""
+    assert ":12345" not in bighost.run("ss -ltn")
+    bighost.check_log()
 
 
 @pytest.mark.guest(fresh=True)
