@@ -8,6 +8,7 @@ import sys
 
 import pytest
 
+import pages
 from harness.shell import BUILD, ROOT, run
 
 VERSION = (ROOT / "VERSION").read_text().strip()
@@ -28,15 +29,58 @@ def test_help_version_and_options(command, page):
 
 
 def test_every_function_and_parameter_has_its_page():
-    for pages in ["netmalloc", "netmalloc_topic"], ["netmalloc_heap"]:
-        symbols = run("nm", "-D", BUILD / f"lib{pages[0].replace('_', '-')}.so")
+    for group in ["netmalloc", "netmalloc_topic"], ["netmalloc_heap"]:
+        symbols = run("nm", "-D", BUILD / f"lib{group[0].replace('_', '-')}.so")
         exported = re.findall(r" T (net\w+)@@NETMALLOC", symbols)
-        names = [manual(f"{page}.3").split(".SH NAME\n")[1] for page in pages]
+        names = [manual(f"{page}.3").split(".SH NAME\n")[1] for page in group]
         listed = {name for text in names for name in text.split(" - ")[0].split(", ")}
-        assert {*exported, *pages} == listed and len(exported) >= 8
+        assert {*exported, *group} == listed and len(exported) >= 8
     source = (ROOT / "module/netmalloc.c").read_text()
     parameters = re.findall(r"MODULE_PARM_DESC\(\s*(\w+)", source)
     assert parameters == re.findall(r"\.TP\n\.B (\w+)\n", manual("netmalloc.4"))
+
+
+def test_every_link_leads_to_a_page_and_a_heading():
+    def anchors(path):
+        headings = re.findall(r"^#+ (.*)", pages.prose(path), re.M)
+        return [re.sub(r"[^\w -]", "", it).lower().replace(" ", "-") for it in headings]
+
+    docs, reached = sorted(ROOT.glob("docs/*.md")), set()
+    for page in *ROOT.glob("*.md"), *docs:
+        for link in re.findall(r"\]\((?!https:)(.*?)\)", pages.prose(page)):
+            name, _, anchor = link.partition("#")
+            target = (page.parent / name).resolve() if name else page
+            assert target.exists(), f"{page.name}: {link}"
+            assert not anchor or anchors(target).count(anchor) == 1, f"{page}: {link}"
+            reached |= {target} if page.name == "README.md" else set()
+    assert len(docs) > 10 and set(docs) <= reached
+
+
+def test_troubleshooting_quotes_messages_that_exist():
+    files = "cli/**/*.[ch]", "module/**/*.c", "server/**/*.py"
+    source = "".join(path.read_text() for it in files for path in ROOT.glob(it))
+    source = re.sub(r'"\s+f?"', "", source)  # Join the parts of long strings.
+    text = (ROOT / "docs/troubleshooting.md").read_text()
+    messages = re.findall(r"^\| `(.*?)` \|", text, re.M)
+    assert len(messages) > 30
+    assert [message for message in messages if message not in source] == []
+
+
+def test_a_cell_of_the_performance_tables_has_one_number():
+    text = (ROOT / "docs/performance.md").read_text()
+    cells = re.findall(r"\| ((?!99th)\d[^|]*) (?=\|)", text)
+    assert len(cells) > 300
+    assert [it for it in cells if not re.fullmatch(r"[\d.,]+(%| [KM]iB)?", it)] == []
+
+
+def test_the_number_of_connections_is_that_of_the_module():
+    header = (ROOT / "module/net/link.h").read_text()
+    shared = len(re.findall(r"^\tNM_CHANNEL_\w+,", header, re.M)) - 1
+    most = int(re.search(r"NM_MAX_CHANNELS = NM_CHANNEL_EXCLUSIVE \+ (\d+)", header)[1])
+    usage = " ".join(run(*PROGRAMS[-1][0], "--help").split())
+    protocol = (ROOT / "docs/protocol.md").read_text()
+    for text in usage, manual("netmalloc-server.8"), protocol:
+        assert f" {shared + 2} to {shared + most}" in text
 
 
 def test_completion():
