@@ -1,8 +1,7 @@
 // SPDX-License-Identifier: MIT
 /*
  * Measures the store's round trip and rate. The pages go through the module, so
- * the figures include checksums and encryption, and need neither root nor a
- * key.
+ * the figures include checksums and encryption, and any user can take them.
  */
 #include <sys/mman.h>
 #include <sys/param.h>
@@ -13,8 +12,7 @@
 
 /* The store has this long to answer each step of a measurement. */
 #define STEP_SECONDS 5
-/* A measurement goes on until it has lasted this long, or has used its pages.
- */
+/* A measurement ends when it has lasted this long, or has used its pages. */
 #define ENOUGH_SECONDS 0.25
 #define MOST_TRIPS 31
 #define MOST_PAGES 4096UL
@@ -71,7 +69,9 @@ static void measure_round_trip(struct speed *speed)
 	speed->round_trip = trips[count / 2];
 }
 
-/* The batch doubles until it takes long enough, so a slow link gets few pages.
+/*
+ * The batch doubles until its round trip is a small part of its time, or the
+ * next one might not finish in time. So a slow link gets only a few pages.
  */
 static void measure_rates(struct speed *speed)
 {

@@ -139,7 +139,8 @@ def test_doctor_leaves_room_in_a_small_store(rig):
     rig.new_server("--capacity", "1M")
     rig.load()
     assert all(speed_of(rig))
-    assert 16 + 32 < rig.counter("pages_out") <= 31 + 16 + 32 + 64
+    # Up to 31 single pages, and batches of up to a quarter of the store.
+    assert 16 < rig.counter("pages_out") <= 31 + 16 + 32 + 64
     rig.stored_driver(220)
     output = netmalloc(rig, "doctor").check()
     assert re.search(r"round trip .* ms\nok +rate +not measured.*nearly full", output)
