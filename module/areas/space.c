@@ -28,7 +28,8 @@ static DEFINE_HASHTABLE(spaces, 10);
 static DEFINE_MUTEX(table_lock);
 static struct workqueue_struct *reaper_queue;
 static DECLARE_DELAYED_WORK(reaper, reap);
-static LIST_HEAD(failed_forks); /* snapshots that could not be completed */
+/* Spaces that are out of the table or never were in it, under table_lock. */
+static LIST_HEAD(dead_spaces);
 static bool unloading;
 
 struct nm_space *nm_space_find(struct mm_struct *mm)
@@ -180,7 +181,7 @@ struct nm_space *nm_space_fork(struct nm_space *parent, struct mm_struct *mm)
 
 	nm_pager_discard(space->pager, 0, ULONG_MAX);
 	mutex_lock(&table_lock);
-	list_add(&space->dying, &failed_forks);
+	list_add(&space->dying, &dead_spaces);
 	mutex_unlock(&table_lock);
 	queue_delayed_work(reaper_queue, &reaper, HZ);
 	return NULL;
@@ -195,43 +196,54 @@ void nm_space_unmapped(struct nm_space *space)
 		mod_delayed_work(reaper_queue, &reaper, 1);
 }
 
-static bool is_finished(struct nm_space *space)
+static bool is_dead(struct nm_space *space)
 {
 	return (READ_ONCE(unloading) || !atomic_read(&space->mm->mm_users)) &&
-	       !atomic_read(&space->vmas) && nm_pager_drain(space->pager);
+	       !atomic_read(&space->vmas);
+}
+
+/* Moves the dead spaces to @dead, and polls the others. */
+static void collect_dead(struct list_head *dead)
+{
+	struct hlist_node *next;
+	struct nm_space *space;
+	int bucket;
+
+	mutex_lock(&table_lock);
+	list_splice_init(&dead_spaces, dead);
+	hash_for_each_safe(spaces, bucket, next, space, link) {
+		if (is_dead(space)) {
+			hash_del_rcu(&space->link);
+			list_add(&space->dying, dead);
+		} else {
+			nm_pager_poll(space->pager);
+		}
+	}
+	mutex_unlock(&table_lock);
 }
 
 /* Returns true if any space is left. */
 static bool reap_finished(void)
 {
 	struct nm_space *space, *after;
-	struct hlist_node *next;
-	LIST_HEAD(finished);
-	bool left = false;
-	int bucket;
+	LIST_HEAD(drained);
+	LIST_HEAD(dead);
+	bool left;
+
+	collect_dead(&dead);
+	/* This may copy a whole pool, and every fork needs the table's lock. */
+	list_for_each_entry_safe(space, after, &dead, dying)
+		if (nm_pager_drain(space->pager))
+			list_move(&space->dying, &drained);
+	if (!list_empty(&drained))
+		synchronize_rcu();
+	list_for_each_entry_safe(space, after, &drained, dying)
+		free_space(space);
 
 	mutex_lock(&table_lock);
-	list_for_each_entry_safe(space, after, &failed_forks, dying) {
-		if (nm_pager_drain(space->pager))
-			list_move(&space->dying, &finished);
-		else
-			left = true;
-	}
-	hash_for_each_safe(spaces, bucket, next, space, link) {
-		if (is_finished(space)) {
-			hash_del_rcu(&space->link);
-			list_add(&space->dying, &finished);
-		} else {
-			nm_pager_poll(space->pager);
-			left = true;
-		}
-	}
+	list_splice(&dead, &dead_spaces);
+	left = !list_empty(&dead_spaces) || !hash_empty(spaces);
 	mutex_unlock(&table_lock);
-
-	if (!list_empty(&finished))
-		synchronize_rcu();
-	list_for_each_entry_safe(space, after, &finished, dying)
-		free_space(space);
 	return left;
 }
 

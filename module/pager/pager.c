@@ -162,8 +162,10 @@ no_pool:
 }
 
 /*
- * Discards all pages, and returns true if no I/O is left in flight. The process
- * has no mapping left, so no new I/O can start.
+ * Gives up all that the pager has. Its process has no mapping left. Returns
+ * true once the pager has no page, no object in its pool and no I/O in flight.
+ * It then stays so, because only a page or an object can start I/O, and only
+ * I/O or a relative can add an object.
  */
 bool nm_pager_drain(struct nm_pager *pager)
 {
@@ -171,8 +173,11 @@ bool nm_pager_drain(struct nm_pager *pager)
 
 	nm_pager_discard(pager, 0, ULONG_MAX);
 	nm_io_complete_all(pager);
+	if (!nm_pool_retire(pager->pool))
+		return false;
 	nm_lock(pager);
-	drained = list_empty(&pager->io.in_flight);
+	drained = list_empty(&pager->io.in_flight) &&
+		  !READ_ONCE(pager->pool->count);
 	nm_unlock(pager);
 	return drained;
 }

@@ -12,7 +12,7 @@ struct nm_family {
 	refcount_t refs; /* one for each pool and owner */
 	struct rcu_head rcu;
 	struct mutex lock; /* guards its pools, owners, extents and slots */
-	struct list_head pools; /* oldest first */
+	struct list_head pools; /* those that can inherit, oldest first */
 };
 
 struct nm_owner {

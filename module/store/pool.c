@@ -8,8 +8,8 @@
  * before it can be dropped.
  *
  * Each pager has a pool, and decides what enters and leaves it. The pagers of a
- * family share slots, so they read each other's objects. When a pool is freed,
- * a relative's pool takes over the objects whose slots are still held.
+ * family share slots, so they read each other's objects. When a pool retires, a
+ * relative's pool takes over the objects whose slots are still held.
  *
  * With server=local there is no backend behind the pools. Every transfer then
  * ends here, and a page that does not compress is kept as it is.
@@ -485,19 +485,20 @@ void nm_pool_fork(struct nm_pool *child, struct nm_pool *parent)
 }
 
 /*
- * Moves the pool's newest object to the old end of another pool of its family.
- * Returns false if memory is short.
+ * Moves the pool's newest object to the old end of its family's oldest pool.
+ * Returns false if either is lacking, or if memory is short.
  */
 static bool hand_over(struct nm_pool *pool)
 {
-	/* Whoever still holds the slot has a pool, so the list is not empty. */
-	struct nm_pool *heir = list_first_entry(&pool->family->pools,
-						struct nm_pool, sibling);
-	struct nm_object *copy,
-		*object = list_last_entry(&pool->objects, struct nm_object,
-					  link);
+	struct nm_pool *heir = list_first_entry_or_null(&pool->family->pools,
+							struct nm_pool,
+							sibling);
+	struct nm_object *copy, *object;
 	struct mem_cgroup *old_memcg;
 
+	if (!heir || list_empty(&pool->objects))
+		return false;
+	object = list_last_entry(&pool->objects, struct nm_object, link);
 	old_memcg = set_active_memcg(get_mem_cgroup_from_mm(heir->mm));
 	copy = alloc_object(heir, object->length);
 	mem_cgroup_put(set_active_memcg(old_memcg));
@@ -511,26 +512,34 @@ static bool hand_over(struct nm_pool *pool)
 	return true;
 }
 
-/* The pool's user has put all its slots, and has no transfer in flight. */
-void nm_pool_free(struct nm_pool *pool)
+/*
+ * The pool's user has put all its slots. The pool inherits nothing from now on,
+ * and hands its objects to a relative. Returns true if it is empty. If it is
+ * not, a transfer is in flight or memory is short, and the caller tries again.
+ */
+bool nm_pool_retire(struct nm_pool *pool)
 {
 	unsigned int flags = memalloc_noreclaim_save();
-	struct nm_family *family = pool->family;
-	bool moved;
+	bool moved, empty;
 
-	mutex_lock(&family->lock);
-	list_del(&pool->sibling);
-	while (!list_empty(&pool->objects)) {
+	do {
+		mutex_lock(&pool->family->lock);
+		list_del_init(&pool->sibling);
 		moved = hand_over(pool);
-		nm_family_unlock(family);
-		if (!moved)
-			schedule_timeout_idle(1);
+		empty = !pool->count;
+		nm_family_unlock(pool->family);
 		cond_resched();
-		mutex_lock(&family->lock);
-	}
-	nm_family_unlock(family);
+	} while (moved);
 	memalloc_noreclaim_restore(flags);
-	nm_family_put(family);
+	return empty;
+}
+
+/* The pool is empty, and no transfer of its user is in flight. */
+void nm_pool_free(struct nm_pool *pool)
+{
+	if (WARN_ON_ONCE(!nm_pool_retire(pool)))
+		return;
+	nm_family_put(pool->family);
 	kfree(pool);
 }
 

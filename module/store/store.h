@@ -131,7 +131,7 @@ struct nm_pool {
 	unsigned long count; /* the pages that it holds */
 	nodemask_t nodes; /* the NUMA nodes that it has taken memory from */
 	struct nm_family *family;
-	struct list_head sibling; /* in family->pools */
+	struct list_head sibling; /* in family->pools, until it retires */
 	struct nm_counters *counters;
 	struct mm_struct *mm; /* Its cgroup pays for objects taken over. */
 	struct list_head objects; /* oldest first */
@@ -196,6 +196,7 @@ const char *nm_store_strerror(int error);
 
 struct nm_pool *nm_pool_new(struct nm_counters *counters, struct mm_struct *mm);
 void nm_pool_fork(struct nm_pool *child, struct nm_pool *parent);
+bool nm_pool_retire(struct nm_pool *pool);
 void nm_pool_free(struct nm_pool *pool);
 bool nm_pool_has(struct nm_slot *slot);
 int nm_pool_load(struct nm_pool *reader, struct nm_slot *slot,
