@@ -2,6 +2,7 @@
 obj-m := netmalloc.o
 sources := $(wildcard $(addprefix $(src)/module/,*.c */*.c */*/*.c))
 unused := %/probes.c $(if $(CONFIG_SWAP),,$(src)/module/swap/%)
+unused += $(if $(CONFIG_MMU_NOTIFIER),,%/pressure/notifier.c)
 netmalloc-y := $(patsubst $(src)/%.c,%.o,$(sort $(filter-out $(unused),$(sources))))
 
 ccflags-y := -I$(src)/include -I$(src)/module -I$(obj)

@@ -19,29 +19,30 @@
  * The policy learns which pages were used from the page tables' accessed bits,
  * and the code that reads those comes first. Callers hold pager->lock.
  */
-#include <linux/sched/mm.h>
 #include <linux/sort.h>
 
 #include "internal.h"
 
-/* Sets tables->readable if mmap_lock can be had without waiting. */
+/*
+ * Sets tables->readable if mmap_lock can be had without waiting. An mm's last
+ * user takes that lock before it frees the page tables. We must not be a user
+ * ourselves: the memory of an OOM victim would then outlast the victim.
+ */
 void nm_page_tables_trylock(struct nm_page_tables *tables,
 			    struct nm_pager *pager)
 {
 	*tables = (struct nm_page_tables){ .pager = pager };
-	if (!mmget_not_zero(pager->mm))
+	if (!mmap_read_trylock(pager->mm))
 		return;
-	tables->readable = mmap_read_trylock(pager->mm);
+	tables->readable = atomic_read(&pager->mm->mm_users);
 	if (!tables->readable)
-		mmput_async(pager->mm);
+		mmap_read_unlock(pager->mm);
 }
 
 void nm_page_tables_unlock(struct nm_page_tables *tables)
 {
-	if (!tables->readable)
-		return;
-	mmap_read_unlock(tables->pager->mm);
-	mmput_async(tables->pager->mm);
+	if (tables->readable)
+		mmap_read_unlock(tables->pager->mm);
 }
 
 /*

@@ -257,6 +257,7 @@ struct nm_pager {
 	struct nm_defrag defrag;
 	struct nm_charge charge;
 	struct nm_oom oom;
+	struct nm_notifier notifier;
 	struct nm_node_state nodes[];
 };
 

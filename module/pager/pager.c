@@ -152,6 +152,7 @@ struct nm_pager *nm_pager_new(struct mm_struct *mm, struct inode *file_inode,
 	INIT_LIST_HEAD(&pager->io.in_flight);
 	INIT_LIST_HEAD(&pager->plug);
 	nm_oom_register(pager);
+	nm_notifier_add(pager);
 	return pager;
 
 no_inode:
@@ -185,6 +186,7 @@ bool nm_pager_drain(struct nm_pager *pager)
 /* The pager is new, or was drained at least an RCU grace period ago. */
 void nm_pager_free(struct nm_pager *pager)
 {
+	nm_notifier_remove(pager);
 	/* The OOM killer waits only for registered pagers, so flush first. */
 	nm_extents_flush();
 	nm_lock(pager);
@@ -218,9 +220,13 @@ int nm_pagers_init(struct super_block *anonymous)
 		goto no_frames;
 	if (nm_proxy_init(anonymous))
 		goto no_proxies;
+	if (nm_notifiers_init())
+		goto no_notifiers;
 	if (!nm_shrinker_init())
 		return 0;
 
+	nm_notifiers_exit();
+no_notifiers:
 	nm_proxy_exit();
 no_proxies:
 	nm_frames_exit();
@@ -232,6 +238,7 @@ no_frames:
 void nm_pagers_exit(void)
 {
 	nm_shrinker_exit();
+	nm_notifiers_exit();
 	nm_proxy_exit();
 	nm_frames_exit();
 	nm_workers_exit();

@@ -7,18 +7,16 @@
  * Pages on another machine are left out, because killing for them would free
  * nothing here.
  *
- * The OOM killer takes a victim's memory for freed once the page tables are
- * gone, or after two seconds, and then looks for the next victim. Our frames
- * are freed later than that. So the worker reaps them, and the OOM killer and
- * the shrinker wait until it has.
+ * The kernel frees none of our pages when it unmaps those of a dying process,
+ * so we reap them ourselves. notifier.c does that in time for an OOM victim.
+ * The worker does it for any other, and the shrinker and the machine's OOM
+ * killer wait until it has.
  *
  * The kernel does not promise modules any of this. If it scored processes in
  * another way, test_a_cgroups_oom_killer_takes_the_culprit would fail. We also
  * read two flags that belong to its OOM reaper: MMF_OOM_REAP_QUEUED marks a
- * victim, and MMF_OOM_SKIP says that the victim has been reaped. If their
- * meaning changed, this test would fail:
- *
- *   test_a_victims_pages_are_freed_while_another_process_uses_its_mm
+ * victim, and MMF_UNSTABLE says that the reaper has begun. If their meaning
+ * changed, test_a_victims_pages_are_free_before_the_next_is_chosen would fail.
  */
 #include <linux/oom.h>
 
@@ -66,16 +64,23 @@ void nm_oom_update_score(struct nm_pager *pager)
 				       PFN_DOWN(bytes));
 }
 
-static bool is_victim(struct mm_struct *mm)
+bool nm_oom_is_victim(struct mm_struct *mm)
 {
 	return mm_flags_test(MMF_OOM_REAP_QUEUED, mm);
+}
+
+/* The reaper sets the second flag alone if it never gets mmap_lock. */
+bool nm_oom_is_being_reaped(struct mm_struct *mm)
+{
+	return nm_oom_is_victim(mm) && (mm_flags_test(MMF_UNSTABLE, mm) ||
+					mm_flags_test(MMF_OOM_SKIP, mm));
 }
 
 /* Is the pager's memory about to be freed? The caller needs no lock. */
 bool nm_oom_pending(struct nm_pager *pager)
 {
 	if (READ_ONCE(pager->oom.reaped) ||
-	    (atomic_read(&pager->mm->mm_users) && !is_victim(pager->mm)))
+	    (atomic_read(&pager->mm->mm_users) && !nm_oom_is_victim(pager->mm)))
 		return false;
 	cmpxchg(&pager->oom.dying_since, 0, jiffies | 1);
 	return time_before(jiffies,
@@ -83,17 +88,16 @@ bool nm_oom_pending(struct nm_pager *pager)
 }
 
 /*
- * The worker frees the pages of a process that has exited or was killed. A
- * victim keeps them for as long as the kernel leaves it its ordinary pages,
- * since its robust futexes may be among them.
+ * Frees the pages of a process that has exited or was killed. A victim keeps
+ * them for as long as the kernel leaves it its ordinary pages, since its robust
+ * futexes may be among them.
  */
 void nm_oom_reap(struct nm_pager *pager)
 {
 	struct mm_struct *mm = pager->mm;
 
-	if (pager->oom.reaped ||
-	    (atomic_read(&mm->mm_users) &&
-	     !(is_victim(mm) && mm_flags_test(MMF_OOM_SKIP, mm))))
+	if (READ_ONCE(pager->oom.reaped) ||
+	    (atomic_read(&mm->mm_users) && !nm_oom_is_being_reaped(mm)))
 		return;
 	nm_lock(pager);
 	pager->oom_reaping = true;

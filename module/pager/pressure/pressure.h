@@ -5,13 +5,16 @@
  *   memcg.c     charging a pager's memory to its cgroup
  *   shrinker.c  giving pages back to the kernel's reclaim
  *   proxy.c     proxy folios, which let a cgroup's reclaim count those pages
+ *   notifier.c  freeing an OOM victim's pages before the next is chosen
  *   oom.c       the OOM score, and freeing the memory of a killed process
  */
 #ifndef NM_PRESSURE_H
 #define NM_PRESSURE_H
 
 #include <linux/fs.h>
+#include <linux/mmu_notifier.h>
 #include <linux/shrinker.h>
+#include <linux/workqueue.h>
 
 struct nm_pager;
 
@@ -71,6 +74,29 @@ void nm_proxy_exit(void);
 long nm_proxy_budget(const struct shrink_control *control, long pages);
 long nm_proxy_add(const struct shrink_control *control, long count, bool slow);
 
+/* notifier.c */
+
+#ifdef CONFIG_MMU_NOTIFIER
+struct nm_notifier {
+	struct mmu_interval_notifier range;
+	struct delayed_work subscribe; /* adds @range to the mm */
+	bool subscribed;
+};
+
+int nm_notifiers_init(void);
+void nm_notifiers_exit(void);
+void nm_notifier_add(struct nm_pager *pager);
+void nm_notifier_remove(struct nm_pager *pager);
+#else
+struct nm_notifier {
+};
+
+#define nm_notifiers_init() 0
+#define nm_notifiers_exit() ((void)0)
+#define nm_notifier_add(pager) ((void)(pager))
+#define nm_notifier_remove(pager) ((void)(pager))
+#endif
+
 /* oom.c */
 
 /* None of these fields needs pager->lock. */
@@ -81,6 +107,8 @@ struct nm_oom {
 	bool reaped; /* The process is dying, and its frames have been freed. */
 };
 
+bool nm_oom_is_victim(struct mm_struct *mm);
+bool nm_oom_is_being_reaped(struct mm_struct *mm);
 bool nm_oom_prepare(void);
 void nm_oom_register(struct nm_pager *pager);
 void nm_oom_unregister(struct nm_pager *pager);
