@@ -389,12 +389,6 @@ static void poll_io(struct nm_io *io)
 		cpu_relax();
 }
 
-static bool is_exiting(void)
-{
-	return (current->flags & PF_EXITING) &&
-	       (current->signal->flags & SIGNAL_GROUP_EXIT);
-}
-
 /*
  * Returns true if the answer came. If @restartable, any signal ends the wait.
  * The thread then goes back to user space, where it can be stopped or frozen,
@@ -403,12 +397,18 @@ static bool is_exiting(void)
 static bool sleep_on_io(struct nm_io *io, bool restartable)
 {
 	struct completion *answered = &io->answered;
+	long left;
 
 	if (restartable)
 		return !wait_for_completion_interruptible(answered);
-	return wait_for_completion_killable_timeout(
-		       answered,
-		       is_exiting() ? EXIT_TIMEOUT : MAX_SCHEDULE_TIMEOUT) > 0;
+	if (!(current->flags & PF_EXITING))
+		return !wait_for_completion_killable(answered);
+	/* No signal wakes a thread whose program is exiting. */
+	do {
+		left = wait_for_completion_killable_timeout(answered,
+							    EXIT_TIMEOUT);
+	} while (!left && !nm_is_killed(current));
+	return left > 0;
 }
 
 static bool is_read_of(const struct nm_io *io, pgoff_t index)
@@ -487,8 +487,7 @@ static bool do_wait(struct fault *fault, bool *unlock)
 		*unlock = false;
 		return true;
 	}
-	if (fault->io ? is_exiting() && !fault->thread :
-			current->flags & PF_EXITING)
+	if ((current->flags & PF_EXITING) && (!fault->io || !fault->thread))
 		*unlock = false;
 	if (*unlock) {
 		fault->file = get_file(fault->vmf->vma->vm_file);
@@ -525,7 +524,7 @@ static bool wait_as_memstall(struct fault *fault, bool *unlock)
  *
  *   The fault                          Its wait              Its result
  *   ---------------------------------  --------------------  ----------------
- *   is exiting, and timed out before   none                  SIGBUS
+ *   is killed, and timed out before    none                  SIGBUS
  *   has FAULT_FLAG_RETRY_NOWAIT        none; keeps its lock  RETRY
  *   is answered while it spins         keeps its lock        goes on
  *   has the VMA's lock, and is         keeps its lock        goes on
@@ -542,7 +541,7 @@ static vm_fault_t fault_wait(struct fault *fault)
 	unsigned int flags = fault->vmf->flags;
 	bool unlock = flags & FAULT_FLAG_ALLOW_RETRY, waited = false;
 
-	if (fault->thread && fault->thread->timed_out && is_exiting())
+	if (fault->thread && fault->thread->timed_out && nm_is_killed(current))
 		unlock = false;
 	else if (!unlock || !(flags & FAULT_FLAG_RETRY_NOWAIT))
 		waited = wait_as_memstall(fault, &unlock);
@@ -554,7 +553,7 @@ static vm_fault_t fault_wait(struct fault *fault)
 	if (waited && !unlock)
 		return 0;
 	/* This call has dropped its lock, so the next one returns SIGBUS. */
-	if (!waited && is_exiting() && fault->thread)
+	if (!waited && nm_is_killed(current) && fault->thread)
 		fault->thread->timed_out = true;
 	return unlock ? VM_FAULT_RETRY : VM_FAULT_SIGBUS;
 }

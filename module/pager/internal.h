@@ -137,7 +137,7 @@ struct nm_thread {
 	unsigned int misses;
 	pgoff_t index; /* the page of its latest fault */
 	bool retrying; /* That fault is not over yet. */
-	bool timed_out; /* The thread is exiting, and has waited long enough. */
+	bool timed_out; /* The thread is killed, and has waited long enough. */
 	int error; /* why the read of that page failed, or 0 */
 	unsigned int attempts; /* reads of that page that came back wrong */
 	u64 waiting_since;

@@ -81,6 +81,10 @@ struct page *nm_integrity_generate(struct nm_integrity *integrity,
 int nm_integrity_verify(const struct nm_integrity *integrity, struct page *page,
 			pgoff_t index);
 
+/* killed.c */
+int nm_kills_init(void);
+void nm_kills_exit(void);
+
 /* backend.c */
 int nm_store_attach(const struct storage_ops *ops, const char *param);
 void nm_store_detach(void);

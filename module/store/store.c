@@ -133,11 +133,17 @@ int nm_store_init(void)
 
 	if (error)
 		return error;
-	error = nm_pools_init() ?: nm_extents_init();
-	if (error) {
-		nm_pools_exit();
-		nm_integrity_exit();
-	}
+	error = nm_pools_init() ?: nm_kills_init();
+	if (error)
+		goto no_kills;
+	error = nm_extents_init();
+	if (!error)
+		return 0;
+
+	nm_kills_exit();
+no_kills:
+	nm_pools_exit();
+	nm_integrity_exit();
 	return error;
 }
 
@@ -145,6 +151,7 @@ int nm_store_init(void)
 void nm_store_exit(void)
 {
 	nm_extents_exit();
+	nm_kills_exit();
 	nm_pools_exit();
 	nm_integrity_exit();
 }

@@ -10,6 +10,7 @@
  *   sizeclass.c  the memory that those are packed into
  *   integrity.c  checksums and encryption
  *   backend.c    the backend in use
+ *   killed.c     which exiting threads stop waiting for the store
  *
  * A slot is the place of one page in the store. An owner is a number under
  * which pages are stored, and an extent describes 64 consecutive slots of one
@@ -238,6 +239,7 @@ int nm_cipher_new(struct crypto_aead **cipher, const char *parameter,
 int nm_cipher_run(struct crypto_aead *cipher, struct page *from,
 		  struct page *to, u64 nonce, u32 more_nonce, u8 *tag);
 
+bool nm_is_killed(struct task_struct *task);
 void nm_poll_sample(u64 *average, u64 sample_ns);
 u64 nm_poll_deadline(const struct nm_poll_stats *poll_stats,
 		     unsigned int waiters);

@@ -70,11 +70,10 @@ unsigned long nm_swap_waiting(void)
 	return pages_waiting_for(LATE);
 }
 
-/* On its way out, a thread still reads its list of robust locks. */
+/* On its way out, a killed thread still reads its list of robust locks. */
 static bool is_stuck_in_exit(struct task_struct *task)
 {
-	return (task->flags & PF_EXITING) && READ_ONCE(task->mm) &&
-	       (task->signal->flags & SIGNAL_GROUP_EXIT) && task->in_iowait &&
+	return nm_is_killed(task) && READ_ONCE(task->mm) && task->in_iowait &&
 	       (READ_ONCE(task->__state) & TASK_WAKEKILL);
 }
 
