@@ -54,7 +54,7 @@ static void net_status(struct storage_status *status)
 static void close_link(void)
 {
 	nm_channels_stop(link, 0);
-	static_branch_dec(&memalloc_socks_key);
+	nm_reserves_unprotect();
 	crypto_free_shash(link->key);
 	put_net(link->net);
 	kfree_sensitive(link);
@@ -136,12 +136,7 @@ static int net_init(const char *servers)
 	link->capacity = STORAGE_UNLIMITED;
 	link->free = STORAGE_UNLIMITED;
 	mutex_init(&link->lock);
-	/*
-	 * The kernel patches its own code when the first socket that may use
-	 * the reserves comes, and when the last goes. Without this, each
-	 * attempt to connect during an outage would make it do both.
-	 */
-	static_branch_inc(&memalloc_socks_key);
+	nm_reserves_protect();
 
 	error = nm_parse_servers(link, servers) ?:
 			get_random_bytes_wait(link->client, NM_WIRE_ID);

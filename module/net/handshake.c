@@ -112,6 +112,14 @@ static int open_socket(struct handshake *handshake,
 
 void nm_socket_close(struct socket *sock)
 {
+	bool slow = lock_sock_fast(sock->sk);
+
+	/*
+	 * The kernel crashes if a socket without this flag finds a packet from
+	 * the reserves in its backlog. So it goes while there is no backlog.
+	 */
+	sock_reset_flag(sock->sk, SOCK_MEMALLOC);
+	unlock_sock_fast(sock->sk, slow);
 	/* Reset, so that nothing still queued reaches the server later. */
 	sock_no_linger(sock->sk);
 	lock_sock(sock->sk);

@@ -9,6 +9,7 @@
  *   address.c      parsing server=
  *   channel.c      one channel's life through outages
  *   handshake.c    connecting, and the protocol's handshake
+ *   reserves.c     keeping memory for our answers when none is free
  *   key.c          reading the files that hold keys
  *   send.c         turning requests into bytes
  *   receive.c      turning bytes into completed requests
@@ -164,6 +165,9 @@ int nm_parse_servers(struct nm_link *link, const char *list);
 struct socket *nm_connect(struct nm_link *link, unsigned int server,
 			  enum nm_channel_id id, char *reason);
 void nm_socket_close(struct socket *sock);
+
+void nm_reserves_protect(void);
+void nm_reserves_unprotect(void);
 
 int nm_channel_start(struct nm_channel *channel, struct nm_link *link,
 		     enum nm_channel_id id, struct socket *sock);

@@ -166,6 +166,8 @@ struct nm_io {
 	u64 started_ns, answered_ns; /* The second is set for demand reads. */
 };
 
+static_assert(sizeof(struct nm_io) <= NM_MAX_TRANSFER);
+
 struct nm_io_state {
 	struct list_head in_flight; /* oldest first */
 	struct nm_poll_stats poll_stats;

@@ -11,11 +11,15 @@
  */
 #include <crypto/aead.h>
 #include <crypto/gcm.h>
+#include <linux/mempool.h>
 #include <linux/mm.h>
 #include <linux/scatterlist.h>
 #include <linux/xxhash.h>
 
 #include "internal.h"
+
+/* One writer has at most so many pages in flight. */
+#define BOUNCE_PAGES (9 * STORAGE_MAX_PAGES)
 
 struct cipher_request {
 	u8 iv[GCM_AES_IV_SIZE];
@@ -89,6 +93,8 @@ int nm_cipher_run(struct crypto_aead *cipher, struct page *from,
 static u64 seed;
 static struct crypto_aead *cipher;
 static atomic_t encryptions;
+/* Encrypted copies must leave the kernel's reserves to the network driver. */
+static mempool_t bounce_pages;
 
 int nm_integrity_init(bool encrypt)
 {
@@ -99,13 +105,17 @@ int nm_integrity_init(bool encrypt)
 	if (error || !encrypt)
 		return error;
 	get_random_bytes(key, sizeof(key));
-	error = nm_cipher_new(&cipher, "encrypt=1", key);
+	error = nm_cipher_new(&cipher, "encrypt=1", key) ?:
+			mempool_init_page_pool(&bounce_pages, BOUNCE_PAGES, 0);
 	memzero_explicit(key, sizeof(key));
+	if (error)
+		crypto_free_aead(cipher);
 	return error;
 }
 
 void nm_integrity_exit(void)
 {
+	mempool_exit(&bounce_pages);
 	crypto_free_aead(cipher);
 }
 
@@ -138,9 +148,19 @@ bool nm_slot_matches(struct nm_slot *slot, struct page *page)
 	       nm_is_same_filled(words);
 }
 
+/* Puts a page from nm_integrity_generate(). A socket may still have it. */
+void nm_integrity_put(struct page *page)
+{
+	if (cipher && page_count(page) == 1)
+		mempool_free(page, &bounce_pages);
+	else
+		put_page(page);
+}
+
 /*
  * Fills in @integrity. Returns a reference to the page to store, which may be
- * an encrypted copy, or NULL.
+ * an encrypted copy, or NULL. It cannot wait for the mempool, as its caller may
+ * be the one who would complete the earlier writes.
  */
 struct page *nm_integrity_generate(struct nm_integrity *integrity,
 				   struct page *page, pgoff_t index)
@@ -152,11 +172,12 @@ struct page *nm_integrity_generate(struct nm_integrity *integrity,
 		get_page(page);
 		return page;
 	}
-	out = alloc_page(GFP_NOIO | __GFP_NOWARN);
+	out = mempool_alloc(&bounce_pages, GFP_NOWAIT) ?:
+		      alloc_page(GFP_NOIO | __GFP_NOWARN);
 	integrity->counter = atomic_inc_return(&encryptions);
 	if (out && nm_cipher_run(cipher, page, out, integrity->sum,
 				 integrity->counter, integrity->tag)) {
-		put_page(out);
+		nm_integrity_put(out);
 		return NULL;
 	}
 	return out;

@@ -78,6 +78,7 @@ void nm_slot_set_checksum(struct nm_slot *slot, struct page *page);
 
 struct page *nm_integrity_generate(struct nm_integrity *integrity,
 				   struct page *page, pgoff_t index);
+void nm_integrity_put(struct page *page);
 int nm_integrity_verify(const struct nm_integrity *integrity, struct page *page,
 			pgoff_t index);
 

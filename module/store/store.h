@@ -164,6 +164,7 @@ struct nm_transfer {
 	int error;
 	u32 capacity;
 	u32 epoch; /* the store's epoch when the transfer was made */
+	u8 generated; /* So many pages came from nm_integrity_generate(). */
 	bool borrows_slots; /* The caller holds them, so we take no lock. */
 	/* The caller sets these three before it submits a SAVE. */
 	enum nm_route route;
@@ -174,6 +175,11 @@ struct nm_transfer {
 	struct nm_slot **slots;
 	pgoff_t *indices; /* the caller's own index for each page */
 };
+
+/* After its user's structure, a transfer has four arrays of @pages words. */
+#define NM_TRANSFER_ARRAYS(pages) (4 * (pages) * sizeof(void *))
+/* The largest structure that nm_transfer_new() can be asked for. */
+#define NM_MAX_TRANSFER (PAGE_SIZE - NM_TRANSFER_ARRAYS(STORAGE_MAX_PAGES))
 
 /* Running averages that decide whether to spin. They need no lock. */
 struct nm_poll_stats {

@@ -37,16 +37,20 @@ static void request_done(struct storage_request *request, int error)
  * Allocates @size bytes that begin with a transfer, and whose rest is zeros for
  * the caller's use. An @urgent transfer, which a thread is waiting for, takes
  * at most NM_MAX_URGENT pages. Returns NULL if memory is short.
+ *
+ * The reserves may have no two free pages in a row, and a slab of large objects
+ * can need those. So a transfer for a full batch is one page.
  */
 void *nm_transfer_new(size_t size, enum storage_op op, bool urgent,
 		      struct mem_cgroup *memcg, nm_end_io_fn *end_io)
 {
+	const gfp_t gfp = GFP_KERNEL_ACCOUNT | __GFP_NOWARN;
 	u32 capacity = urgent ? NM_MAX_URGENT : STORAGE_MAX_PAGES;
 	struct nm_transfer *transfer;
 	struct storage_status status;
 
-	transfer = kmalloc(size + 4 * capacity * sizeof(void *),
-			   GFP_KERNEL_ACCOUNT | __GFP_NOWARN);
+	transfer = urgent ? kmalloc(size + NM_TRANSFER_ARRAYS(capacity), gfp) :
+			    (void *)__get_free_page(gfp);
 	if (!transfer)
 		return NULL;
 	nm_store_status(&status);
@@ -107,6 +111,7 @@ static int generate_integrity(struct nm_transfer *transfer)
 			return -ENOMEM;
 		put_page(pages[n]);
 		pages[n] = out;
+		transfer->generated++;
 	}
 	return 0;
 }
@@ -230,7 +235,10 @@ void nm_transfer_release_pages(struct nm_transfer *transfer)
 	u32 n;
 
 	for (n = 0; n < transfer->request.count; n++) {
-		put_page(transfer->request.pages[n]);
+		if (n < transfer->generated)
+			nm_integrity_put(transfer->request.pages[n]);
+		else
+			put_page(transfer->request.pages[n]);
 		if (transfer->route == NM_FROM_POOL)
 			nm_pool_end_writeback(transfer->pool,
 					      transfer->slots[n],
@@ -249,7 +257,10 @@ void nm_transfer_put(struct nm_transfer *transfer)
 	if (!refcount_dec_and_test(&transfer->refs))
 		return;
 	mem_cgroup_put(transfer->request.memcg);
-	kfree(transfer);
+	if (transfer->request.urgent)
+		kfree(transfer);
+	else
+		free_page((unsigned long)transfer);
 }
 
 /*

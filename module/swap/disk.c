@@ -150,6 +150,9 @@ static int start(void)
 
 	if (!nm_store_pin())
 		return -ENODEV;
+	error = nm_stall_open();
+	if (error)
+		goto no_bios;
 	error = nm_swap_ra_open();
 	if (error)
 		goto no_buffers;
@@ -164,6 +167,8 @@ static int start(void)
 no_table:
 	nm_swap_ra_close();
 no_buffers:
+	nm_stall_close();
+no_bios:
 	nm_store_unpin();
 	return error;
 }
@@ -187,6 +192,7 @@ static void disk_release(COMPAT_DISK_RELEASE)
 	nm_swap_ra_close();
 	nm_outage_close();
 	nm_table_close();
+	nm_stall_close();
 	nm_store_unpin();
 }
 

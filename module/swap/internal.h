@@ -28,7 +28,7 @@ extern struct nm_pool *nm_swap_pool;
 struct nm_segment {
 	struct bio *bio;
 	struct page *page;
-	pgoff_t index; /* on the disk */
+	u32 index; /* on the disk, which has fewer than U32_MAX pages */
 	bool marked_workingset; /* See account_stall() in read.c. */
 };
 
@@ -50,6 +50,7 @@ struct nm_alloc_scope {
 struct nm_alloc_scope nm_alloc_scope_enter(void);
 void nm_alloc_scope_leave(struct nm_alloc_scope scope);
 
+u64 nm_room_in_store(void);
 int nm_table_open(void);
 void nm_table_close(void);
 struct nm_slot *nm_table_find(pgoff_t index);
@@ -70,6 +71,13 @@ void nm_swap_ra_close(void);
 bool nm_swap_ra_take(const struct nm_segment *segment, bool may_wait);
 void nm_swap_ra_missed(pgoff_t first, unsigned int count);
 void nm_swap_ra_invalidate(pgoff_t index);
+
+/* stall.c */
+int nm_stall_open(void);
+void nm_stall_close(void);
+bool nm_stall_may_refuse(void);
+void nm_stall_relieve(void);
+void nm_stall_over(void);
 
 /* outage.c */
 struct nm_wait {

@@ -32,8 +32,13 @@ struct read {
 	int has_waiter;
 	unsigned int attempts; /* earlier reads of this page by itself */
 	u64 started_ns, answered_ns;
-	struct nm_segment segments[];
+	/* The transfer has the rest of each segment. */
+	unsigned long marked_workingset;
+	struct bio *bios[];
 };
+
+static_assert(sizeof(struct read) + STORAGE_MAX_PAGES * sizeof(struct bio *) <=
+	      NM_MAX_TRANSFER);
 
 static struct nm_poll_stats poll_stats;
 static atomic_t nr_waiters;
@@ -69,7 +74,7 @@ static struct read *new_read(bool single)
 {
 	struct read *read;
 
-	while (!(read = nm_transfer_new(struct_size(read, segments,
+	while (!(read = nm_transfer_new(struct_size(read, bios,
 						    single ? 1 :
 							     STORAGE_MAX_PAGES),
 					STORAGE_LOAD, single, NULL, end_io)))
@@ -80,6 +85,14 @@ static struct read *new_read(bool single)
 	init_completion(&read->answered);
 	read->started_ns = ktime_get_ns();
 	return read;
+}
+
+static struct nm_segment segment_of(const struct read *read, u32 n)
+{
+	return (struct nm_segment){ read->bios[n],
+				    read->transfer.request.pages[n],
+				    read->transfer.indices[n],
+				    test_bit(n, &read->marked_workingset) };
 }
 
 /* Call this before the segment ends. See account_stall(). */
@@ -115,6 +128,7 @@ static void add_page(struct read **open, const struct nm_segment *segment,
 		     bool single)
 {
 	struct nm_slot *slot = nm_table_find(segment->index);
+	u32 n;
 
 	if (!slot || is_given_up()) {
 		fail(segment, slot ? -ETIMEDOUT : -ENOENT);
@@ -122,7 +136,10 @@ static void add_page(struct read **open, const struct nm_segment *segment,
 	}
 	if (!*open)
 		*open = new_read(single);
-	(*open)->segments[(*open)->transfer.request.count] = *segment;
+	n = (*open)->transfer.request.count;
+	(*open)->bios[n] = segment->bio;
+	__assign_bit(n, &(*open)->marked_workingset,
+		     segment->marked_workingset);
 	nm_transfer_add(&(*open)->transfer, slot, segment->page,
 			segment->index);
 }
@@ -138,13 +155,13 @@ static void add_page(struct read **open, const struct nm_segment *segment,
  */
 static void account_stall(struct read *read)
 {
-	struct nm_segment *segment = read->segments;
 	struct folio *folio;
+	u32 n;
 
-	for (; segment < read->segments + read->transfer.request.count;
-	     segment++) {
-		folio = page_folio(segment->page);
-		segment->marked_workingset |= !folio_test_workingset(folio);
+	for (n = 0; n < read->transfer.request.count; n++) {
+		folio = page_folio(read->transfer.request.pages[n]);
+		if (!folio_test_workingset(folio))
+			__set_bit(n, &read->marked_workingset);
 		folio_set_workingset(folio);
 	}
 }
@@ -200,6 +217,7 @@ static void complete_read(struct work_struct *work)
 	bool waits = is_outage(read->transfer.error) && !nm_is_forced();
 	unsigned long good = nm_transfer_verify(&read->transfer);
 	struct nm_alloc_scope scope;
+	struct nm_segment segment;
 	u32 n;
 
 	if (waits) {
@@ -213,15 +231,16 @@ static void complete_read(struct work_struct *work)
 	if (good)
 		nm_count_swapped(NULL, NM_reads);
 	for (n = 0; n < read->transfer.request.count; n++) {
+		segment = segment_of(read, n);
 		if (!test_bit(n, &good)) {
 			scope = nm_alloc_scope_enter();
-			try_again(read, &read->segments[n]);
+			try_again(read, &segment);
 			nm_alloc_scope_leave(scope);
 			continue;
 		}
-		nm_count_swapped(read->segments[n].page, NM_pages_in);
-		restore_workingset(&read->segments[n]);
-		bio_endio(read->segments[n].bio);
+		nm_count_swapped(segment.page, NM_pages_in);
+		restore_workingset(&segment);
+		bio_endio(segment.bio);
 	}
 	nm_transfer_put(&read->transfer);
 }

@@ -34,6 +34,8 @@ struct fetch {
 	struct run *run;
 };
 
+static_assert(sizeof(struct fetch) <= NM_MAX_TRANSFER);
+
 static DEFINE_SPINLOCK(runs_lock); /* guards the next four */
 static struct run runs[RUNS];
 static unsigned long clock;

@@ -8,6 +8,7 @@
  *   read.c       reading pages
  *   readahead.c  reading pages that the kernel has not asked for yet
  *   outage.c     reads that wait for the store, and reads that have failed
+ *   stall.c      keeping reclaim going while no page is free
  *   table.c      the store's slot for each page of the disk
  *
  * The kernel keeps a page in its swap cache while it is read or written, so a

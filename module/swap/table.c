@@ -41,6 +41,15 @@ void nm_alloc_scope_leave(struct nm_alloc_scope scope)
 	memalloc_noreclaim_restore(scope.flags);
 }
 
+/* Returns how many more pages the store would take now. */
+u64 nm_room_in_store(void)
+{
+	struct storage_status store;
+
+	nm_store_status(&store);
+	return store.state == STORAGE_DOWN ? 0 : store.free;
+}
+
 /*
  * Returns NULL if the page is not in the store. The slot stays for as long as
  * the caller holds nm_swap_lock, or the kernel is reading that page.

@@ -7,8 +7,10 @@
  * we throttle a writer when too many pages are in flight, while it still has
  * some left to write.
  *
- * Only kswapd does not wait until a stall ends. The network driver may be short
- * of buffers for the answers, and then needs kswapd to free the page cache.
+ * Kernel threads in reclaim do not wait until a stall ends, since the answers
+ * may depend on them. A network driver that is short of buffers needs kswapd to
+ * free the page cache, and virtio-net receives nothing until its worker has a
+ * page.
  */
 #include <linux/mm.h>
 #include <linux/swap.h>
@@ -19,12 +21,15 @@
 /* A cgroup that has more pages to swap than this and one request is safe. */
 #define MAX_WRITING 256
 #define KSWAPD_TIMEOUT HZ
+#define KTHREAD_TIMEOUT (HZ / 10)
 
 struct write {
 	struct nm_transfer transfer;
 	struct work_struct complete_work;
 	struct nm_segment segments[STORAGE_MAX_PAGES];
 };
+
+static_assert(sizeof(struct write) <= NM_MAX_TRANSFER);
 
 static void send_queued(struct work_struct *work);
 
@@ -39,13 +44,22 @@ static bool has_room(void)
 	return atomic_read(&writing) < MAX_WRITING;
 }
 
+/* Returns for how long a writer waits during a stall. */
+static long patience(void)
+{
+	if (current_is_kswapd())
+		return KSWAPD_TIMEOUT;
+	if ((current->flags & PF_KTHREAD) && current->reclaim_state)
+		return KTHREAD_TIMEOUT;
+	return MAX_SCHEDULE_TIMEOUT;
+}
+
 /* No signal could end the wait of a thread that is exiting already. */
 void nm_writes_throttle(void)
 {
-	if (current_is_kswapd())
-		wait_event_timeout(throttle_wait, has_room(), KSWAPD_TIMEOUT);
-	else if (!(current->flags & PF_EXITING))
-		wait_event_killable(throttle_wait, has_room());
+	if (!(current->flags & PF_EXITING) &&
+	    !wait_event_killable_timeout(throttle_wait, has_room(), patience()))
+		nm_stall_relieve();
 }
 
 static void end_writes(unsigned int pages)
@@ -73,8 +87,8 @@ bool nm_writes_refuse(struct bio *bio)
 	struct nm_segment segment;
 	struct bio_vec vec;
 
-	if (!current_is_kswapd() || has_room() ||
-	    nm_write_stall_time() < KSWAPD_TIMEOUT)
+	if (has_room() || nm_write_stall_time() < patience() ||
+	    !nm_stall_may_refuse())
 		return false;
 	bio_for_each_segment(vec, bio, iter) {
 		segment = nm_segment_begin(bio, &vec, &iter);
@@ -82,6 +96,7 @@ bool nm_writes_refuse(struct bio *bio)
 		bio_endio(bio);
 	}
 	bio_endio(bio);
+	nm_stall_relieve();
 	return true;
 }
 
@@ -103,6 +118,7 @@ static void complete_write(struct work_struct *work)
 	for (n = 0; n < count; n++)
 		bio_endio(write->segments[n].bio);
 	nm_transfer_put(&write->transfer);
+	nm_stall_over();
 	end_writes(count);
 }
 
@@ -137,15 +153,6 @@ static bool add_page(struct write **open, const struct nm_segment *segment)
 	return slot && *open;
 }
 
-/* A request that does not fit is refused whole, after a round trip. */
-static u64 room_in_store(void)
-{
-	struct storage_status store;
-
-	nm_store_status(&store);
-	return store.state == STORAGE_DOWN ? 0 : store.free;
-}
-
 /* A huge page stays local unless all of it is stored. */
 static bool take_room(u64 *left, struct folio *folio)
 {
@@ -171,7 +178,8 @@ static void write_segment(struct write **open, struct nm_segment segment,
 static void send_queued(struct work_struct *work)
 {
 	struct nm_alloc_scope scope = nm_alloc_scope_enter();
-	u64 left = room_in_store();
+	/* A request that does not fit is refused whole, after a round trip. */
+	u64 left = nm_room_in_store();
 	struct write *open = NULL;
 	struct bvec_iter iter;
 	struct bio_list bios;
