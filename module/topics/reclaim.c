@@ -80,8 +80,7 @@ static struct nm_user *largest_user(void)
 }
 
 static struct workqueue_struct *oom_wq;
-static DECLARE_COMPLETION(oom_done);
-static atomic_long_t oom_freed;
+static atomic_long_t oom_freed; /* pages that the OOM killer has not heard of */
 
 static void reclaim_for_oom(struct work_struct *work)
 {
@@ -97,27 +96,38 @@ static void reclaim_for_oom(struct work_struct *work)
 	}
 	nm_user_put(user);
 	atomic_long_add(freed, &oom_freed);
-	complete(&oom_done);
 }
 
-/* A worker does it, since the task that ran out may hold one of our locks. */
+/*
+ * A worker does it, since the task that ran out may hold one of our locks.
+ * Every OOM kill needs the lock that our caller holds. So this sleeps for one
+ * jiffy only, and calls the kill off so that the allocator tries again.
+ */
 static int before_oom_kill(struct notifier_block *block, unsigned long unused,
-			   void *freed)
+			   void *context)
 {
 	static DECLARE_WORK(work, reclaim_for_oom);
-	struct nm_user *user = largest_user();
+	static unsigned long began; /* The kernel's oom_lock guards it. */
+	unsigned long *freed = context;
+	bool busy = work_busy(&work);
+	struct nm_user *user;
 
+	*freed += atomic_long_xchg(&oom_freed, 0);
+	user = *freed ? NULL : largest_user();
 	if (!user)
 		return NOTIFY_DONE;
 	nm_user_put(user);
-	reinit_completion(&oom_done);
-	queue_work(oom_wq, &work);
-	wait_for_completion_timeout(&oom_done, OOM_TIMEOUT);
-	*(unsigned long *)freed += atomic_long_xchg(&oom_freed, 0);
+	if (!busy && queue_work(oom_wq, &work))
+		began = jiffies;
+	schedule_timeout_killable(1);
+	busy = work_busy(&work) && time_before(jiffies, began + OOM_TIMEOUT);
+	*freed = atomic_long_xchg(&oom_freed, 0) + busy;
 	return NOTIFY_OK;
 }
 
-static struct notifier_block notifier = { .notifier_call = before_oom_kill };
+/* Dropping messages loses them, so whoever else can free memory comes first. */
+static struct notifier_block notifier = { .notifier_call = before_oom_kill,
+					  .priority = INT_MIN };
 
 int nm_reclaim_init(void)
 {
