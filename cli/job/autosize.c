@@ -2,8 +2,14 @@
 /*
  * --local auto for a job's cgroup. It moves memory.high, which reclaims and
  * never kills, up to the value that the job began with.
+ *
+ * Whoever lowers memory.high does the reclaim, and waits for the store. Only
+ * SIGKILL ends that wait, so a process of its own does the sizing.
  */
+#include <signal.h>
 #include <sys/param.h>
+#include <sys/prctl.h>
+#include <sys/wait.h>
 
 #include "job.h"
 #include "sizer.h"
@@ -41,21 +47,16 @@ static struct reading take_reading(const char *job)
 					       "pgmajfault ") };
 }
 
-static void step(struct launch *launch)
+/* Returns false if there are to be no more steps. */
+static bool step(struct auto_size *auto_size, const struct launch *launch)
 {
-	struct auto_size *auto_size = launch->context;
 	struct reading last = auto_size->last, now;
 	const char *job = launch->cgroup;
 	struct nm_period period;
 
-	if ((seconds_now() - last.seconds) * 1e9 < NM_SIZER_PERIOD_NS)
-		return;
 	/* If somebody else has changed the limit, we leave it alone. */
-	if (cgroup_number(job, "memory.high", "") / PAGE !=
-	    auto_size->written) {
-		launch->poll = NULL;
-		return;
-	}
+	if (cgroup_number(job, "memory.high", "") / PAGE != auto_size->written)
+		return false;
 	now = take_reading(job);
 	period = (struct nm_period){
 		.elapsed_ns = (uint64_t)((now.seconds - last.seconds) * 1e9),
@@ -69,33 +70,66 @@ static void step(struct launch *launch)
 	auto_size->written = MIN(auto_size->sizer.size, auto_size->goal.most);
 	if (!set_cgroup_number(job, "memory.high", auto_size->written * PAGE)) {
 		warn("the job's size stays as it is: %s/memory.high", job);
-		launch->poll = NULL;
+		return false;
 	}
 	/* A kernel without zswap has no such file. */
 	if (!launch->no_compress)
 		set_cgroup_number(job, "memory.zswap.max",
 				  ZSWAP_SHARE(auto_size->written * PAGE));
+	return true;
 }
 
-/* Call once the job's cgroup exists, and before the job starts. */
-void start_auto_size(struct launch *launch)
+static _Noreturn void keep_sizing(struct auto_size *auto_size,
+				  const struct launch *launch, pid_t parent)
 {
-	static struct auto_size auto_size;
+	sigset_t all;
+
+	/* Signals for our process group are meant for the command. */
+	sigfillset(&all);
+	sigprocmask(SIG_BLOCK, &all, NULL);
+	prctl(PR_SET_PDEATHSIG, SIGKILL);
+	closefrom(STDERR_FILENO + 1);
+	do
+		usleep(NM_SIZER_PERIOD_NS / 1000);
+	while (getppid() == parent && step(auto_size, launch));
+	/* If our parent ignores SIGCHLD, ending would free our process id. */
+	while (getppid() == parent)
+		pause();
+	_exit(0);
+}
+
+/*
+ * Call once the job's cgroup exists, and before the job starts. Returns the
+ * process to pass to stop_auto_size().
+ */
+pid_t start_auto_size(const struct launch *launch)
+{
 	uint64_t high = cgroup_number(launch->cgroup, "memory.high", "");
 	uint64_t limit = least_limit(launch->cgroup);
 	uint64_t most = MIN(high, limit) / PAGE;
-
-	auto_size = (struct auto_size){
+	struct auto_size auto_size = {
 		.goal = { launch->wait_ppm, MIN_BUDGET / PAGE, most },
 		.sizer.size = most,
 		.last = take_reading(launch->cgroup),
 		.written = high / PAGE,
 	};
+	pid_t sizer, parent = getpid();
+
 	if (auto_size.last.stalled_us == NO_NUMBER) {
 		remove_job_cgroup(launch->cgroup);
 		errx(EXIT_OURS,
 		     "with --all, --local auto needs memory.pressure: boot with psi=1");
 	}
-	launch->poll = step;
-	launch->context = &auto_size;
+	sizer = fork();
+	if (sizer < 0)
+		err(EXIT_OURS, "fork");
+	if (!sizer)
+		keep_sizing(&auto_size, launch, parent);
+	return sizer;
+}
+
+void stop_auto_size(pid_t sizer)
+{
+	kill(sizer, SIGKILL);
+	waitpid(sizer, NULL, 0);
 }

@@ -56,7 +56,8 @@ void check_preloadable(const char *name);
 void start_mmap_warning(uint64_t window);
 
 /* autosize.c */
-void start_auto_size(struct launch *launch);
+pid_t start_auto_size(const struct launch *launch);
+void stop_auto_size(pid_t sizer);
 
 /* cgroup.c */
 struct problem cgroup_problem(void);

@@ -272,15 +272,17 @@ static int run_in_cgroup(struct launch *launch)
 	char *job = make_job_cgroup(launch->window, !launch->no_compress),
 	     size[16];
 	uint64_t limit = least_limit(job);
+	pid_t sizer;
 	int status;
 
 	if (limit < launch->window / PAGE * PAGE && launch->window < NO_LIMIT)
 		warnx("the budget is %s, which is this caller's own limit",
 		      human_size(size, (double)limit));
 	launch->cgroup = job;
-	if (launch->wait_ppm)
-		start_auto_size(launch);
+	sizer = launch->wait_ppm ? start_auto_size(launch) : 0;
 	status = run_child(launch);
+	if (sizer)
+		stop_auto_size(sizer);
 	launch->used = (struct netmalloc_stats){
 		.peak_resident = cgroup_number(job, "memory.peak", "") / PAGE,
 		.faults = cgroup_number(job, "memory.stat", "pgfault "),
