@@ -18,7 +18,11 @@ esac
 python=/usr/bin/python3
 if [ ! -x $python ] && command -v apt-get >/dev/null; then
 	echo "==> installing python3" >&2
-	apt-get update >&2 && apt-get install -y python3 >&2
+	while LC_ALL=C apt-get update 2>&1 | grep "Could not get lock" >&2; do
+		echo "==> waiting for another apt" >&2
+		sleep 5
+	done
+	apt-get -oDPkg::Lock::Timeout=-1 install -y python3 >&2 || true
 fi
 [ -x $python ] || { echo "run.sh needs Python 3.10 or later as $python" >&2; exit 1; }
 exec $python -c 'import sys; sys.path[0] = sys.argv.pop(1)

@@ -1,15 +1,17 @@
 # SPDX-License-Identifier: MIT
 """Asks apt about packages, and unpacks them without installing anything."""
 
+import contextlib
 import re
 import shutil
-import subprocess
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
 from .shell import Failure, run, say
 
 KEYRING = "/usr/share/keyrings/debian-archive-keyring.gpg"
+LOCKED = r"Could not get lock (.*)"
 
 
 class Unavailable(Failure):
@@ -22,10 +24,29 @@ class Apt:
 
     options: tuple[str, ...] = ()
 
+    def _get(self, *words: str, cwd: Path | None = None) -> None:
+        """Run apt-get, waiting for any other apt. It waits only for some locks."""
+        told = False
+        while True:
+            try:
+                run("env", "LC_ALL=C", "apt-get", *self.options, *words, cwd=cwd)
+                return
+            except Failure as failure:
+                if not (locked := re.search(LOCKED, str(failure))):
+                    raise
+            if not told:
+                say(f"waiting for another apt to give up {locked[1]}")
+            told = True
+            time.sleep(1)
+
     def update(self) -> None:
         """A source that fails leaves its old list, which may be good enough."""
         say("updating apt's package lists")
-        subprocess.run(["apt-get", *self.options, "update"], capture_output=True)
+        with contextlib.suppress(Failure):
+            self._get("update")
+
+    def install(self, names: list[str]) -> None:
+        self._get("install", "--yes", "--no-install-recommends", *names)
 
     def has(self, package: str) -> bool:
         policy = run("apt-cache", *self.options, "policy", package)
@@ -41,13 +62,12 @@ class Apt:
         return run("apt-cache", *self.options, "pkgnames", prefix).split()
 
     def unpack(self, names: list[str], into: Path) -> None:
-        run("apt-get", *self.options, "download", *names, cwd=into)
+        self._get("download", *names, cwd=into)
         _extract(into)
 
     def unpack_with_dependencies(self, names: list[str], into: Path) -> None:
         where = f"-oDir::Cache::Archives={into}"
-        how = "--download-only", "--yes", "--no-install-recommends"
-        run("apt-get", *self.options, where, "install", *how, *names)
+        Apt((*self.options, where, "--download-only")).install(names)
         _extract(into)
 
 

@@ -70,4 +70,4 @@ def require(names: str) -> None:
     chosen = [next(filter(Apt().has, names[:-1]), names[-1]) for names in missing]
     say(f"installing {' '.join(chosen)}")
     os.environ["DEBIAN_FRONTEND"] = "noninteractive"
-    run("apt-get", "install", "-y", "--no-install-recommends", *chosen)
+    Apt().install(chosen)

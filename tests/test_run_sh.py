@@ -1,11 +1,13 @@
 # SPDX-License-Identifier: MIT
 """./run.sh as a user meets it."""
 
+import fcntl
 import os
 import re
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -115,6 +117,22 @@ def made_up_archive(tmp_path, packages):
     source = Apt(tuple(f"-oDir::{name}={tmp_path / to}" for name, to in places.items()))
     source.update()
     return source
+
+
+@pytest.mark.parametrize(
+    "lock", ["lists/lock", "lock-frontend", "lock", "archives/lock"]
+)
+def test_it_waits_for_another_apt(tmp_path, capsys, lock):
+    source = made_up_archive(tmp_path, {})
+    (tmp_path / "archives/partial").mkdir(parents=True, exist_ok=True)
+    step = source.update if lock == "lists/lock" else lambda: source.install([])
+    with ThreadPoolExecutor() as pool, (tmp_path / lock).open("w") as held:
+        fcntl.lockf(held, fcntl.LOCK_EX)
+        waiting = pool.submit(step)
+        notice = f"waiting for another apt to give up {tmp_path / lock}"
+        wait_for(lambda: notice in capsys.readouterr().err, "the notice")
+        assert not waiting.done()
+    waiting.result()
 
 
 def test_ubuntus_package_names(tmp_path):
