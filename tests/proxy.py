@@ -6,8 +6,10 @@ import random
 import socket
 import struct
 import threading
+import time
 
 from harness import network
+from harness.shell import time_limit
 
 TOPICS = 2  # a flag in a hello
 
@@ -81,6 +83,19 @@ class Proxy:
                     socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)
                 )
                 each.shutdown(socket.SHUT_RDWR)
+
+    def disturb(self, process, seconds, longest_stall=0.2):
+        """Stall now and then, and sometimes cut, until a guest's process ends."""
+        deadline = time.monotonic() + time_limit(seconds)
+        while not process.until(
+            lambda: process.status is not None, 1 + self.random.random()
+        ):
+            assert time.monotonic() < deadline
+            self.flowing.clear()
+            time.sleep(self.random.random() * longest_stall)
+            if self.random.random() < 0.3:
+                self.cut()
+            self.flowing.set()
 
     def record(self):
         self.seen = {"up": bytearray(), "down": bytearray()}

@@ -250,6 +250,40 @@ class Rig:
             " echo N >ignore-gfp-highmem"
         )
 
+    def fail_below(self, kind, symbol, percent=100):
+        """Make any task's allocations fail below a function, or below the module.
+
+        The kind is failslab or fail_page_alloc. Returns its directory of settings.
+        """
+        self.allow_allocation_reports()
+        pattern = r"-i ' t .*\[netmalloc]'" if symbol == "netmalloc" else ""
+        pattern = pattern or f"-A1 ' {symbol}$'"
+        symbols = self.run(f"grep {pattern} /proc/kallsyms | sort").splitlines()
+        start, end = (line.split()[0] for line in (symbols[0], symbols[-1]))
+        knobs = f"/sys/kernel/debug/{kind}"
+        self.afterwards(
+            f"cd {knobs}; echo 0 >probability; echo 0 >require-start;"
+            " echo 0xffffffffffffffff >require-end"
+        )
+        self.run(
+            f"cd {knobs}; echo N >task-filter; echo N >ignore-gfp-wait;"
+            f" echo 0x{start} >require-start; echo 0x{end} >require-end;"
+            f" echo 0 >verbose; echo -1 >times; echo {percent} >probability"
+        )
+        return knobs
+
+    def trace(self, *functions, events=()):
+        """Return a file that will list each call, with its caller, and each event."""
+        top = "/sys/kernel/tracing"
+        probes = [f"p:call_{name} {name} $stack0:symbol" for name in functions]
+        names = quote(*(f"call_{name}" for name in functions), *events)
+        self.run(
+            f"set -e; cd {top}; printf '%s\\n' {quote(*probes)} >kprobe_events;"
+            f" mkdir instances/test; echo {names} >instances/test/set_event"
+        )
+        self.afterwards(f"cd {top} && rmdir instances/test && echo >kprobe_events")
+        return f"{top}/instances/test/trace"
+
     def _scan_for_leaks(self):
         """An object is reported once two scans find it unchanged and 5 s old."""
         self.unload()

@@ -1,6 +1,8 @@
 # SPDX-License-Identifier: MIT
 """--local auto. How well it keeps to its share is a benchmark's business."""
 
+import signal
+
 import pytest
 
 from harness.guest import quote
@@ -30,6 +32,25 @@ def test_it_follows_a_hot_set_that_moves_and_grows(rig, everything):
     driver.do(f"check 0 {HEAP} 1")
     driver.process.write("")
     driver.process.check()
+
+
+# Without this option, no signal ends reclaim's wait for a write.
+@pytest.mark.every_kernel
+@pytest.mark.guest(needs="CGROUP_WRITEBACK")
+def test_signals_are_passed_on_while_shrinking_waits_for_the_store(rig):
+    proxy = rig.new_proxy()
+    rig.load(server=proxy.address, timeout=0)
+    rig.swap_on("256M")
+    proxy.flowing.clear()
+    driver = rig.memory_driver(f"exec {RUN} --all --local auto:20 --")
+    driver.do("pin", f"map {HEAP}", f"mark 0 {HEAP} 1")
+    waits = f"pgrep -g {driver.pid} -x netmalloc -r D"
+    wait_for(lambda: rig.number("/proc/meminfo", "Writeback") >= 1024, "the writes")
+    wait_for(lambda: not rig.guest.attempt(waits).status, "the sizing to wait")
+    rig.run(f"kill {driver.pid}")
+    assert driver.process.wait(20).status == -signal.SIGTERM
+    assert rig.guest.attempt(waits).status
+    proxy.flowing.set()
 
 
 @pytest.mark.parametrize("text", ["auto:0", "auto:100", "auto:", "auto:5,5", "autos"])

@@ -3,13 +3,12 @@
 
 import re
 import signal
-import time
 
 import pytest
 
 from client import PAGE, Client, page
 from harness.guest import quote
-from harness.shell import time_limit, wait_for
+from harness.shell import wait_for
 from kernel_log import VMALLOC_SPLIT
 from rig import LONG_TIMEOUT, NETMALLOC, PROGRAMS
 
@@ -398,16 +397,7 @@ def test_stress_with_cuts_and_stalls(rig, request, mode):
 
     def one_round(number):
         process, limit = stress(rig, request, 1 + 10 * number, mode)
-        deadline = time.monotonic() + time_limit(limit)
-        while not process.until(
-            lambda: process.status is not None, 1 + proxy.random.random()
-        ):
-            assert time.monotonic() < deadline
-            proxy.flowing.clear()
-            time.sleep(proxy.random.random() / 5)
-            if proxy.random.random() < 0.3:
-                proxy.cut()
-            proxy.flowing.set()
+        proxy.disturb(process, limit)
         print(
             process.check().strip(), f"{rig.counter('reconnects')} reconnects", sep=", "
         )

@@ -293,6 +293,45 @@ def test_a_victims_pages_are_freed_while_another_process_uses_its_mm(rig):
 
 
 @pytest.mark.parametrize(
+    "unmapper,steps",
+    [("exit", []), ("exit", ["detach"]), ("reaper", [])],
+    ids=["exit", "a child's exit", "oom_reaper"],
+)
+@pytest.mark.every_kernel
+def test_a_victims_pages_are_free_before_the_next_is_chosen(rig, unmapper, steps):
+    """Whoever waits for the OOM killer can have the next one killed at any moment
+    after the kernel has set MMF_OOM_SKIP, if the cgroup is still full.
+
+    An exit sets that just before free_pgtables(). The reaper does after its last round.
+    """
+    proxy = rig.new_proxy()
+    rig.load(server=proxy.address, timeout=LONG_TIMEOUT)
+    rig.allow_allocation_reports()
+    rig.allow_log("Killed process .*memory_driver")
+    victim = rig.memory_driver("exec choom -n 1000 --")
+    victim.do("window 1000", "alloc 500", *steps, "mark 0 500 1", "evict 0 1")
+    pid = int(rig.run(f"pgrep -g {victim.pid} -x memory_driver"))
+    rig.run(f"[ {pid} = {victim.pid} ] || choom -n 0 -p {victim.pid}")
+    if unmapper == "reaper":
+        page = int(victim.ask("address"), 16) // 4096
+        proxy.flowing.clear()
+        rig.guest.start(f"dd if=/proc/{pid}/mem bs=4K skip={page} count=1")
+        wait_for(lambda: rig.counter("resident") == 500, "the reader's fault")
+    trace = rig.trace("nm_frame_free", "free_pgtables", events=["finish_task_reaping"])
+    rig.run("echo f >/proc/sysrq-trigger")
+    skip = "finish_task_reaping" if unmapper == "reaper" else f"-{pid} .*free_pgtables"
+
+    def frames_freed_before_the_flag():
+        *before, after = re.split(skip, rig.guest.read(trace))
+        return before and "nm_frame_free" not in after and "".join(before)
+
+    wait_for(lambda: rig.counter("resident") == 0, "the victim's pages")
+    freed = wait_for(frames_freed_before_the_flag, "the flag to come last", 3)
+    assert freed.count("(nm_frame_free") == 499 + (unmapper == "reaper")
+    proxy.flowing.set()
+
+
+@pytest.mark.parametrize(
     "line", ["scatter 0 4000", "perforate 0 100000", "mark 4000 60000 1"]
 )
 @pytest.mark.every_kernel(but="debug")

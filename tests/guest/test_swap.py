@@ -709,17 +709,7 @@ def test_allocation_failures(rig):
     rig.load(encrypt=1)
     rig.swap_on("64M")
     driver = swapped(rig, 800)
-    rig.inject_failures(percent=0)
-    symbols = rig.run(r"grep -i ' t .*\[netmalloc]' /proc/kallsyms | sort").split()
-    knobs = "cd /sys/kernel/debug/failslab"
-    rig.afterwards(
-        f"{knobs}; echo 0 >probability; echo Y >task-filter; echo 0 >require-start;"
-        " echo 0xffffffffffffffff >require-end"
-    )
-    rig.run(
-        f"{knobs}; echo 0x{symbols[0]} >require-start; echo 10 >probability;"
-        f" echo 0x{symbols[-4]} >require-end; echo N >task-filter"
-    )
+    knobs = rig.fail_below("failslab", "netmalloc", percent=10)
     driver.do("check 0 800 1")
     assert rig.counter("errors_other")
     driver.do("fill 0 800 2", f"advise 0 800 {MADV_PAGEOUT}", "check 0 800 2")
@@ -727,7 +717,7 @@ def test_allocation_failures(rig):
 
     # A write allocates for each of its 64 pages, so at that rate hardly any succeeds.
     written = rig.counter("pages_out")
-    rig.run(f"{knobs}; echo 1 >probability; echo 2M >{driver.cgroup}/memory.high")
+    rig.run(f"echo 1 >{knobs}/probability; echo 2M >{driver.cgroup}/memory.high")
     driver.do("fill 0 800 3", "check 0 800 3")
     assert rig.counter("pages_out") - written > 250
     assert not rig.counter("failed_faults")

@@ -39,6 +39,41 @@ def test_a_hoard_is_bounded_and_gets_nobody_killed(rig):
     assert seeds[-1] == "1" and len(seeds) + int(missed) == count + 1
 
 
+def oom_killer_with_a_hoard(rig, prepare):
+    """Return the pages that topics have lost, and the seconds before the choice."""
+    rig.load()
+    rig.allow_allocation_reports()
+    rig.allow_log("Killed process .*memory_driver")
+    rig.topic_driver().do("subscribe 64", f"publish {MIB} 1 4")
+    victim = rig.memory_driver("exec choom -n 1000 --").do("window 4096")
+    before = rig.counter("topic_pages")
+    rig.run(f"{prepare(victim)}; taskset 1 sh -c 'echo f >/proc/sysrq-trigger'")
+    assert victim.process.wait(60).status == -9
+    log = rig.run("dmesg | grep -E 'Manual OOM|invoked oom-killer' | tail -n2")
+    asked, chosen = map(float, re.findall(r"^\[ *([\d.]+)", log, re.M))
+    return before - rig.counter("topic_pages"), chosen - asked
+
+
+@pytest.mark.every_kernel
+def test_no_message_is_dropped_while_pagers_can_free_memory(rig):
+    def give_it_a_window(victim):
+        victim.do("alloc 2048", "mark 0 2048 1")
+        return "true"
+
+    assert oom_killer_with_a_hoard(rig, give_it_a_window)[0] == 0
+
+
+@pytest.mark.guest(counting=True)
+def test_the_oom_killer_does_not_wait_for_a_worker_of_topics(rig):
+    """Every other kill needs its lock. The worker's only CPU is busy for a while."""
+    mask = "/sys/devices/virtual/workqueue/cpumask"
+    rig.run(f"echo 2 >{mask}")
+    rig.afterwards(f"echo 3 >{mask}")
+    spin = "timeout 0.6 chrt 1 taskset 2 sh -c 'echo; while :; do :; done'"
+    busy = f"taskset -p 1 $$; ({spin} &) | read line"
+    assert 0 < oom_killer_with_a_hoard(rig, lambda victim: busy)[1] < 0.1
+
+
 @pytest.mark.every_kernel
 def test_the_limit_drops_the_users_oldest_messages(rig):
     rig.load(server="local", topic_user_limit="8M")

@@ -223,6 +223,35 @@ static void *exit_starved(void *unused)
 	return unused;
 }
 
+static int lock_robustly(pthread_mutex_t *mutex)
+{
+	pthread_mutexattr_t robust;
+
+	pthread_mutexattr_init(&robust);
+	pthread_mutexattr_setrobust(&robust, PTHREAD_MUTEX_ROBUST);
+	pthread_mutexattr_setpshared(&robust, PTHREAD_PROCESS_SHARED);
+	return pthread_mutex_init(mutex, &robust) ?: pthread_mutex_lock(mutex);
+}
+
+/*
+ * All drivers share one mutex. "robust-hold" locks it and then another in
+ * @page, through which the kernel must go to find the first.
+ */
+static const char *robust_mutex(const char *verb, char *page)
+{
+	int file = open("/dev/shm/mutex", O_RDWR | O_CREAT, 0600);
+	pthread_mutex_t *mutex;
+
+	must(!ftruncate(file, PAGE));
+	mutex = mmap(NULL, PAGE, PROT_READ | PROT_WRITE,
+		     MAP_SHARED | MAP_LOCKED, file, 0);
+	if (!strcmp(verb, "robust-hold"))
+		errno = lock_robustly(mutex) ?: lock_robustly((void *)page);
+	else
+		errno = pthread_mutex_trylock(mutex);
+	return result(errno);
+}
+
 /* Gives each of the first pages an address 16 MiB from the one before. */
 static const char *scatter(int device)
 {
@@ -266,6 +295,19 @@ static const char *open_jobs(void)
 	return text;
 }
 
+/* Sets the machine's min watermark to @first KiB, for @pages seconds. */
+static const char *raise_min_free(void)
+{
+	int file = open("/proc/sys/vm/min_free_kbytes", O_RDWR);
+	char old[32], raised[32];
+	ssize_t length = read(file, old, sizeof(old));
+
+	must(length > 0);
+	must(pwrite(file, raised, sprintf(raised, "%ld", first), 0) > 0);
+	sleep(pages);
+	return result(pwrite(file, old, length, 0) < 0);
+}
+
 /* The verbs that make trouble for the kernel. Returns NULL for any other. */
 static const char *misbehave(const char *verb, char *start)
 {
@@ -281,6 +323,8 @@ static const char *misbehave(const char *verb, char *start)
 		return scatter(open(NETMALLOC_DEVICE, O_RDWR));
 	if (!strcmp(verb, "perforate"))
 		return perforate();
+	if (!strcmp(verb, "min-free"))
+		return raise_min_free();
 	if (!strcmp(verb, "jobs"))
 		return open_jobs();
 	if (!strcmp(verb, "touch"))
@@ -332,6 +376,8 @@ static const char *obey(const char *verb)
 		return result(netmalloc_set_compression((int)first));
 	if (!strncmp(verb, "sparse", strlen("sparse")))
 		return sparse_pages(verb);
+	if (!strncmp(verb, "robust", strlen("robust")))
+		return robust_mutex(verb, start);
 	if (!strcmp(verb, "detach"))
 		return detach();
 	if (!strcmp(verb, "word")) {
