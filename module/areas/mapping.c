@@ -50,6 +50,9 @@ static struct nm_space *fork_space(struct nm_space *parent,
 	 */
 	unmap_mapping_range(parent->inode->i_mapping, 0, 0, false);
 	space = nm_space_fork(parent, mm);
+	/* The fork of a process that has been killed never yields a child. */
+	if (!space && fatal_signal_pending(current))
+		return NULL;
 	if (!space) {
 		nm_count_machine(NM_errors_fork, 1);
 		pr_err_ratelimited(

@@ -22,7 +22,7 @@ def test_relatives_end_in_any_order(rig, request, store):
     proxy = rig.new_proxy()
     cgroups = [rig.cgroup()[0] for _ in range(2)]
     rig.allow_allocation_reports()
-    rig.allow_log("Killed process .*lifetimes")
+    rig.allow_log(r"Killed process \d+ \((lifetimes|exe)\)")
     seconds = request.config.getoption("stress_seconds") * (4 if rig.slow else 1)
     for seed, begun in enumerate(range(0, seconds, ROUND_SECONDS), 1):
         rig.load(server=proxy.address if store == "server" else store)
@@ -38,6 +38,7 @@ def test_relatives_end_in_any_order(rig, request, store):
         assert int(re.search(r"(\d+) forks", process.out)[1])
         assert counters["compressed"] and counters["pages_out"]
         assert not counters["failed_faults"] and not counters["errors_checksum"]
+        assert not counters["errors_fork"]
         rig.unload()
         rig.check_log()
 
