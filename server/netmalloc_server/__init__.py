@@ -3,6 +3,7 @@
 
 main.py        starting and stopping
 options.py     the command line
+systemd.py     the memory and the key that systemd keeps for the service
 net/           accepting connections, and serving the two protocols
 topics/        subscriptions and messages, for any store
 builtin/       the store that keeps pages in memory or in a file

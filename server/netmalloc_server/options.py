@@ -3,12 +3,15 @@
 
 import argparse
 import math
+import os
 import re
+import stat
 from collections.abc import Callable
 from fractions import Fraction
 from pathlib import Path
 from typing import NoReturn
 
+from . import systemd
 from .wire import PAGE
 
 MIN_KEY, MAX_KEY = 16, 4096
@@ -37,15 +40,25 @@ def size_in_pages(text: str) -> int:
 
 
 def read_key(path: str) -> bytes:
+    source = Path(path)
+    if (copy := systemd.key_copy()) and path in (systemd.KEY_FILE, str(copy)):
+        source = copy
+        path = systemd.KEY_FILE if os.path.exists(systemd.KEY_FILE) else str(copy)
     try:
-        with open(path, "rb") as file:
+        with source.open("rb") as file:
             contents = file.read(MAX_KEY + 1)
+        mode = os.stat(path).st_mode
     except OSError as error:
         raise argparse.ArgumentTypeError(f"cannot read {path!r}: {error.strerror}")
     key = contents.rstrip(b"\r\n")
     if len(key) < MIN_KEY or len(contents) > MAX_KEY:
         raise argparse.ArgumentTypeError(
             f"{path!r} must hold a key of {MIN_KEY} to {MAX_KEY} bytes"
+        )
+    if mode & (stat.S_IROTH | stat.S_IWOTH):
+        raise argparse.ArgumentTypeError(
+            f"every user can read or change {path!r}: run 'chmod 600' on it,"
+            " and make a new key if others may have seen it"
         )
     return key
 
@@ -137,6 +150,7 @@ def parse() -> argparse.Namespace:
         "--key-file",
         dest="key",
         metavar="FILE",
+        default=systemd.KEY_FILE if systemd.key_copy() else None,
         type=read_key,
         help="serve only clients that prove they have this key",
     )
@@ -145,7 +159,8 @@ def parse() -> argparse.Namespace:
         metavar="SECONDS",
         default=600,
         type=seconds,
-        help="keep a client's pages this long after it is gone (default %(default)s)",
+        help="after this long, a departed client's pages give way to those of others"
+        " (default %(default)s)",
     )
     add(
         "--idle",

@@ -8,6 +8,9 @@ from .connection import Connection
 
 # The pages of all topics' messages are kept as this client's.
 TOPICS_CLIENT = b"netmalloc topics"
+# What a store logs about a client whose grace period is over.
+SPARE = "the %d pages of a departed client count as free, and stay until room is needed"
+FREED = "freed %d pages of a departed client, as their room was needed"
 
 
 class StoreError(Exception):
@@ -81,13 +84,20 @@ class Store(Protocol):
     remote: bool
 
     def room(self) -> tuple[int, int]:
-        """Return the capacity and the free pages."""
+        """Return the capacity and the free pages.
+
+        The pages of clients whose grace period is over count as free. They go only
+        when their room is needed, and those of the longest gone go first.
+        """
 
     def totals(self) -> Mapping[str, int]:
         """Return the metrics of the requests that were served directly."""
 
     def attach(self, client: bytes) -> Pages:
         """Return a client's pages, for a new connection."""
+
+    def pages_in_memory(self) -> Sequence[int]:
+        """Return a count for each client that has pages in neither a file nor Redis."""
 
     def periodic_tasks(self) -> Sequence[Callable[[], None]]:
         """Return what to call several times a second, each from its own thread."""

@@ -192,12 +192,13 @@ def test_a_start_that_fails_loses_nothing(start, own):
     assert Client(start(), NAME).has(1, 10)
 
 
-def test_clients_that_never_return_are_forgotten(start):
+def test_clients_that_never_return_count_as_free(start):
     server = start("--capacity", "16M")
     Client(server).fill(1, 10)
     stop(server)
     server = start("--grace", "1")
-    wait_for(lambda: "freed 10 pages" in server.log(), "the grace period")
+    wait_for(lambda: "10 pages of a departed" in server.log(), "the grace period")
+    assert Client(server).free == 4096
 
 
 def with_version(data, version):

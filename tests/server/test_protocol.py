@@ -142,6 +142,7 @@ def test_it_is_quiet_and_stops_cleanly(own, form, number):
     client = Client(server)
     client.put(1, {0: page(1)})
     client.get(1, 0)
+    client.remove(1, 0, 1)
     server.process.send_signal(number)
     assert server.process.wait(30) == 0 and client.is_closed()
     assert [line.split()[2] for line in server.log().splitlines()] == [
@@ -221,6 +222,10 @@ def test_idle_and_half_open_connections_are_bounded(form):
 @pytest.mark.parametrize("ending", [b"", b"\n", b"\r\n"])
 def test_the_key(tmp_path, ending):
     (tmp_path / "key").write_bytes(KEY + ending)
+    for mode in 0o644, 0o602:
+        (tmp_path / "key").chmod(mode)
+        assert "chmod 600" in refusal("--key-file", tmp_path / "key")
+    (tmp_path / "key").chmod(0o640)
     with Server("127.0.0.1", "--key-file", tmp_path / "key") as server:
         good = Client(server, key=KEY)
         assert good.put(1, {0: page(1)}) == 0
@@ -242,6 +247,7 @@ def test_each_name_for_the_address_to_listen_on(own, option):
 def test_listening_openly_warns(own, tmp_path):
     server = own(Server("127.0.0.1"))
     (tmp_path / "key").write_bytes(KEY)
+    (tmp_path / "key").chmod(0o600)
     assert "warning" not in server.log()
     with Server(network.HOST) as exposed:
         assert "warning: anyone" in exposed.log()

@@ -241,6 +241,7 @@ def test_nodes_that_announce_no_address(own, cluster, kind):
         reaper = own(front(cluster.url, "--grace", "1"))
         witness = Client(reaper)
         witness.fill(1, 1)
+        witness.remove(1, 0, 1)
         assert is_known(witness)
         witness.close()
         wait_for(lambda: not is_known(witness), "the grace to end")
@@ -255,7 +256,9 @@ def test_no_periodic_task_dies_quietly(own):
     redis.ask("zadd", "netmalloc:1:{store}:seen", 1, "not:hexadecimal")
     wait_for(lambda: "ValueError" in server.log(), "the complaint")
     redis.ask("del", "netmalloc:1:{store}:seen")
-    Client(server).close()
+    client = Client(server)
+    client.fill(1, 1)
+    client.close()
     wait_for(lambda: "departed" in server.log(), "the task to go on")
     assert server.log().count("Traceback") == 1
 

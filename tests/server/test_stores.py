@@ -36,20 +36,47 @@ def server(store):
         yield running
 
 
-def test_pages_outlive_a_connection_but_not_the_grace(store):
+def test_pages_outlive_a_connection_and_the_grace(store):
     """It comes first, so that no client of another test is there to depart."""
-    with Server("127.0.0.1", *store, "--grace", "2") as server:
-        first, stayer = Client(server), Client(server)
+    with Server("127.0.0.1", *store, "--grace", "1") as server:
+        first, empty = Client(server), Client(server)
         first.put(1, pages(0, 100))
-        stayer.put(1, pages(0, 1))
+        empty.put(1, pages(0, 1))
+        empty.remove(1, 0, 1)
+        empty.close()
         first.close()
+        wait_for(lambda: "100 pages of a departed" in server.log(), "the grace to end")
         second = Client(server, first.name)
-        assert (second.session, second.get(1, 0)) == (first.session, [page(0)])
-        second.close()
-        wait_for(lambda: "a departed client" in server.log(), "the grace to end")
-        third = Client(server, first.name)
-        assert third.session != first.session and third.get(1, 0) is None
-        assert stayer.get(1, 0) == [page(0)]
+        assert second.session == first.session and second.has(1, 100)
+        assert Client(server, empty.name).session != empty.session
+
+
+@pytest.mark.parametrize("kind", ["C", "Python", "file", "redis"])
+def test_the_longest_gone_gives_way_when_room_is_needed(
+    own, kind, on_disk, monkeypatch
+):
+    options = ["--capacity=16M"] + ["--store", on_disk] * (kind == "file")
+    if kind == "Python":
+        monkeypatch.setenv("NETMALLOC_TABLE", "python")
+    if kind == "redis":
+        options = ["--store", f"redis://{own(Redis('--maxmemory', '22mb')).address}"]
+    server = own(Server("127.0.0.1", "--grace=1", *options))
+    older, newer, stayer = (Client(server) for _ in range(3))
+    stayer.fill(1, 100)
+    for client, count in (older, 1500), (newer, 1400):
+        assert client.fill(1, count) == count
+        client.close()
+        wait_for(lambda: f"the {count} pages" in server.log(), "the grace to end")
+
+    newcomer = Client(server)
+    assert newcomer.free > 3500
+    assert newcomer.fill(1, 500) == 500 and "freed" not in server.log()
+    assert newcomer.fill(2, 1400) == 1400
+    wait_for(lambda: "freed 1500 pages of a departed" in server.log(), "the log")
+    assert Client(server, newer.name).has(1, 1400) and stayer.has(1, 100)
+    back = Client(server, older.name)
+    assert back.session != older.session and back.get(1, 0) is None
+    assert newcomer.fill(3, 2000) < 2000 and server.log().count("freed") == 1
 
 
 def test_pages_come_back_in_the_order_asked(server):

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from .. import wire
 from ..connection import Connection
 from ..ratelimit import RateLimit
-from ..store import TOPICS_CLIENT, Records, StoreError
+from ..store import FREED, SPARE, TOPICS_CLIENT, Records, StoreError
 from . import machine, native
 from .arena import MAX_SLOTS, Arena, slots_for
 from .records import LocalRecords
@@ -39,6 +39,7 @@ class BuiltinPages:
         self.table = store.table.new_client()
         self.connections = 0
         self.left_at = time.monotonic()
+        self.is_spare = False  # The log has said that its grace period is over.
         # Has it had pages since its start or its RELEASE? See also its table.
         # Subscriptions depend on the session of topics even before that.
         self.wrote = client == TOPICS_CLIENT
@@ -108,6 +109,7 @@ def _indexable(bytes_per_page: int) -> int:
 def _capacity(asked: int | None, file: StoreFile | None, indexable: int) -> int:
     """Choose it if it was not given, and warn if it cannot all be there."""
     bounds = {}
+    file = None if file and file.is_anonymous else file
     if not file or machine.is_in_memory(file.descriptor):
         bounds["memory"] = machine.memory_pages()
     if file and (disk := os.fstatvfs(file.descriptor)).f_blocks:
@@ -139,7 +141,11 @@ class BuiltinStore:
     remote = False
 
     def __init__(
-        self, path: str | None, capacity: int | None, quota: int | None, grace: float
+        self,
+        file: StoreFile | None,
+        capacity: int | None,
+        quota: int | None,
+        grace: float,
     ) -> None:
         self.changed = threading.Condition()  # guards the clients
         self.clients: dict[bytes, BuiltinPages] = {}
@@ -149,9 +155,9 @@ class BuiltinStore:
         self._closed = False
         self._complaints = RateLimit()
         self._arena_lock = threading.Lock()
-        self._file = file = StoreFile(path) if path else None
-        if file and file.header.slots and not file.header.closed:
-            logging.warning("warning: %r was not closed, so its pages are lost", path)
+        self._file = file
+        self._departed_lock = threading.Lock()  # comes before the other two
+        self._spare = 0  # the pages of clients whose grace period is over
         library, form = _load_library()
         each = (
             native.NativeTable.BYTES_PER_PAGE if library else PythonTable.BYTES_PER_PAGE
@@ -168,7 +174,7 @@ class BuiltinStore:
             self.description += f", {size_text(self.quota)} for each client"
         if file:
             self._restore(file)
-            self.description += f", in {path!r} with {self.table.held()} pages"
+            self.description += f", in {file.name} with {self.table.held()} pages"
         self.description += f"; the data path is in {form}"
         self._update_limit()
 
@@ -191,7 +197,7 @@ class BuiltinStore:
         return min(self._capacity, self._indexable, self._arena.most_slots())
 
     def _update_limit(self) -> None:
-        self.table.limit(self._most_pages())
+        self.table.limit(self._most_pages() + self._spare)
 
     def refill(self) -> bool:
         """Return False if there were no more slots to be had."""
@@ -200,10 +206,17 @@ class BuiltinStore:
             self.table.add_free(slots)
             if len(slots) < BATCH:
                 self._update_limit()
-            return bool(slots)
+        return bool(slots) or self._make_room(1)
 
     def room(self) -> tuple[int, int]:
-        return self._capacity, max(self._most_pages() - self.table.held(), 0)
+        free = self._most_pages() + self._spare - self.table.held()
+        return self._capacity, min(max(free, 0), self._capacity)
+
+    def pages_in_memory(self) -> Sequence[int]:
+        if self._file and not self._file.is_anonymous:
+            return []
+        with self.changed:
+            return [n for pages in self.clients.values() if (n := pages.table.held())]
 
     def totals(self) -> Mapping[str, int]:
         return self.table.totals()
@@ -215,22 +228,51 @@ class BuiltinStore:
             if client not in self.clients:
                 self.clients[client] = BuiltinPages(self, client, secrets.randbits(64))
             self.clients[client].connections += 1
+            self.clients[client].is_spare = False
             return self.clients[client]
 
-    def _expire(self) -> None:
+    def _departed(self) -> list[bytes]:
+        """Return the clients whose grace period is over, the longest gone first."""
         cutoff = time.monotonic() - self._grace
-        with self.changed:
-            departed = [
-                self.clients.pop(name).table
-                for name, pages in list(self.clients.items())
-                if not (self._closed or pages.connections) and pages.left_at < cutoff
-            ]
-        for table in departed:
+        names = [
+            name
+            for name, pages in self.clients.items()
+            if not (self._closed or pages.connections) and pages.left_at < cutoff
+        ]
+        return sorted(names, key=lambda name: self.clients[name].left_at)
+
+    def _count_spare(self) -> None:
+        with self._departed_lock, self.changed:
+            spare = 0
+            for name in self._departed():
+                pages = self.clients[name]
+                spare += (held := pages.table.held())
+                if not held:
+                    self.clients.pop(name).table.close()
+                elif not pages.is_spare:
+                    logging.info(SPARE, held)
+                pages.is_spare = True
+            self._spare = spare
+
+    def _make_room(self, wanted: int) -> bool:
+        """Free a departed client's pages, unless so many more fit as it is."""
+        if not self._spare:
+            return False
+        with self._departed_lock:
+            if self.table.held() + wanted <= self._most_pages():
+                return False
+            with self.changed:
+                names = self._departed()
+                if not names:
+                    return False
+                table = self.clients.pop(names[0]).table
             held = table.held()
             table.drop(None)
             table.close()
-            if held:
-                logging.info("freed %d pages of a departed client", held)
+            self._spare = max(self._spare - held, 0)
+        self._update_limit()
+        logging.warning(FREED, held)
+        return True
 
     def _trim(self, keep: int) -> bool:
         with self._arena_lock:
@@ -241,7 +283,9 @@ class BuiltinStore:
 
     def _maintain(self) -> None:
         self._log_file_error()
-        self._expire()
+        self._count_spare()
+        while self._make_room(0):
+            pass
         before = self._arena.allocated
         while self._trim(BATCH):
             pass
@@ -256,7 +300,7 @@ class BuiltinStore:
         if self._complaints.allows(number):
             logging.error(
                 "cannot read or write pages in %s: %s",
-                repr(self._file.path) if self._file else "memory",
+                self._file.name if self._file else "memory",
                 "it has been truncated"
                 if number == errno.ENODATA
                 else os.strerror(number),
@@ -291,4 +335,5 @@ class BuiltinStore:
             pass
         with self._arena_lock:
             self._file.close(self._index())
-        logging.info("saved %d pages in %r", self.table.held(), self._file.path)
+        if not self._file.is_anonymous:
+            logging.info("saved %d pages in %s", self.table.held(), self._file.name)

@@ -1,12 +1,13 @@
 # SPDX-License-Identifier: MIT
-"""The file of --store file:PATH. docs/server.md gives its format.
+"""The file of --store file:PATH, or the memory that systemd keeps for the service.
 
-Which slot holds which page is written only at a clean stop. While the server
-runs, the header says that the file is in use, and a file that is found so is
-emptied and given a new identity.
+docs/server.md gives its format. Which slot holds which page is written only at a
+clean stop. While the server runs, the header says that the file is in use, and a
+file that is found so is emptied and given a new identity.
 """
 
 import fcntl
+import logging
 import os
 import secrets
 import stat
@@ -51,16 +52,14 @@ class Header(NamedTuple):
 
 
 class StoreFile:
-    def __init__(self, path: str) -> None:
-        """Lock and check it. Nothing is changed before begin()."""
-        self.path = path
-        self.descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOCTTY, 0o600)
-        if not stat.S_ISREG(os.fstat(self.descriptor).st_mode):
-            raise self._refusal("is not a regular file")
-        try:
-            fcntl.flock(self.descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise self._refusal("is in use by another server") from None
+    def __init__(self, where: str | int) -> None:
+        """Check a memfd, or lock and check a path. This changes nothing in it."""
+        self.is_anonymous = isinstance(where, int)
+        if isinstance(where, int):
+            self.name, self.descriptor = "the service's memory", where
+        else:
+            self.name = repr(where)
+            self._open(where)
         size = os.fstat(self.descriptor).st_size
         self.header = self._read_header(size) if size else Header()
         if self.header.closed:
@@ -69,9 +68,22 @@ class StoreFile:
                 check = zlib.crc32(piece, check)
             if check != self.header.index_check:
                 raise self._refusal("has a damaged index")
+        elif self.header.slots:
+            logging.warning(
+                "warning: %s was not closed, so its pages are lost", self.name
+            )
+
+    def _open(self, path: str) -> None:
+        self.descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOCTTY, 0o600)
+        if not stat.S_ISREG(os.fstat(self.descriptor).st_mode):
+            raise self._refusal("is not a regular file")
+        try:
+            fcntl.flock(self.descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise self._refusal("is in use by another server") from None
 
     def _refusal(self, why: str) -> StoreError:
-        return StoreError(f"{self.path!r} {why}, and was left untouched")
+        return StoreError(f"{self.name} {why}, and was left untouched")
 
     def _read_header(self, size: int) -> Header:
         data = os.pread(self.descriptor, _HEADER.size + _CHECK.size, 0)
@@ -113,13 +125,14 @@ class StoreFile:
 
     def map(self, slots: int) -> Arena:
         """Return an arena of at least so many slots. The index stays readable."""
-        os.fchmod(self.descriptor, 0o600)
+        if not self.is_anonymous:
+            os.fchmod(self.descriptor, 0o600)
         if not self.header.closed:
             self._write_header(Header(identity=secrets.token_bytes(16)))
             os.ftruncate(self.descriptor, PAGE)
         grown = self.header._replace(slots=max(slots, self.header.slots))
         os.ftruncate(self.descriptor, grown.file_size)
-        return Arena(self.descriptor, grown.slots, PAGE, INDEX_BYTES)
+        return Arena(self.descriptor, grown.slots, PAGE, INDEX_BYTES, self.is_anonymous)
 
     def begin(self, arena: Arena, capacity: int) -> None:
         """From here on the file is in use."""

@@ -53,6 +53,8 @@ class Listener:
                 if time.monotonic() > next_round:
                     self._end_overdue()
                     next_round = time.monotonic() + ROUND_SECONDS
+
+    def close_connections(self) -> None:
         for connection in self._open():
             connection.abort()
 

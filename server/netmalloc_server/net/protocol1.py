@@ -22,6 +22,7 @@ def serve(service: Service, connection: Connection, start: bytes) -> None:
             connection.extend_deadline()
             header = connection.next_message(wire.V1_REQUEST.size)
     finally:
+        service.fragile.discard(connection)
         try:
             pages.release()
         finally:
@@ -39,6 +40,7 @@ def _perform(
         if not pages.put(owner, 0, [address], [connection.read(wire.PAGE)]):
             raise wire.ProtocolError("the store is full, which protocol 1 cannot say")
         connection.timeout = math.inf  # closing it would lose its pages
+        service.fragile.add(connection)
         service.count("pages_written")
     elif command == wire.GET:
         found = pages.get(owner, [address])
@@ -47,6 +49,7 @@ def _perform(
     elif command == wire.REMOVE:
         pages.remove(owner, 0, address, 1)
     elif command == wire.V1_RELEASE:
+        service.fragile.discard(connection)
         pages.release()
     else:
         raise wire.ProtocolError(f"unknown protocol 1 command {command}")

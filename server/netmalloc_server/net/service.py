@@ -18,6 +18,8 @@ class Service:
     key: bytes | None
     idle: float  # seconds that a connection may go without a request
     totals: Counter[str] = field(default_factory=Counter)
+    # Those of protocol 1 that have pages, which go with the connection.
+    fragile: set[Connection] = field(default_factory=set)
     _channels: dict[tuple[bytes, int], Connection] = field(default_factory=dict)
     _lock: threading.Lock = field(default_factory=threading.Lock)
 

@@ -95,13 +95,15 @@ class RedisPages:
         link: Link,
         session: int,
         room: Callable[[], tuple[int, int]],
-        detach: Callable[[], None],
+        detach: Callable[[], None] = lambda: None,
+        make_room: Callable[[], bool] = lambda: False,
     ) -> None:
         self.session = session
         self.forgotten = False  # Redis may have lost the session's pages
         self._link = link
         self._room = room
         self._detach = detach
+        self._make_room = make_room
 
     def room(self) -> tuple[int, int]:
         return self._room()
@@ -145,6 +147,16 @@ class RedisPages:
             self._mend_index(owners, change.owner, chunks, write)
         return done
 
+    def _put(self, changes: Sequence[_Change]) -> bool:
+        while True:
+            try:
+                return all(self._change(PUT, changes))
+            except Full:
+                if all(self._change(OVERWRITE, changes)):
+                    return True
+                if not self._make_room():
+                    return False
+
     def put(
         self, owner: int, tag: int, addresses: Sequence[int], pages: Iterable[bytes]
     ) -> bool:
@@ -153,10 +165,7 @@ class RedisPages:
             body = b"".join(listed[place] for place in slots.values())
             changes.append(_Change(owner, chunk, tag, (bytes(slots), body)))
         try:
-            try:
-                return all(self._change(PUT, changes))
-            except Full:
-                return all(self._change(OVERWRITE, changes))
+            return self._put(changes)
         except Refusing as refusal:
             if self._complaints.allows():
                 logging.warning("the store is full for now: %s", refusal)
@@ -192,24 +201,38 @@ class RedisPages:
         replies = self._link.run([Command(key, ("SMEMBERS", key)) for key in keys])
         return [[int(member) for member in reply] for reply in replies]
 
-    def _remove_all(self, places: list[tuple[bytes, int]]) -> None:
-        """Empty these pairs of group and owner, by way of their indexes."""
+    def _chunks(self, places: list[tuple[bytes, int]]) -> list[tuple[int, int]]:
+        """Return each owner and chunk in these pairs of group and owner."""
         indexes = self._members([b"%s:%d" % place for place in places])
-        changes = [
-            _Change(owner, chunk, ANY_TAG, (0, CHUNK_PAGES - 1))
+        return [
+            (owner, chunk)
             for (_, owner), chunks in zip(places, indexes)
             for chunk in chunks
         ]
+
+    def _all_chunks(self) -> list[tuple[int, int]]:
+        groups = [self._group_key(group) for group in range(GROUPS)]
+        owners = zip(groups, self._members(groups))
+        return self._chunks([(group, owner) for group, all in owners for owner in all])
+
+    def _remove_all(self, chunks: list[tuple[int, int]]) -> None:
+        changes = [_Change(*each, ANY_TAG, (0, CHUNK_PAGES - 1)) for each in chunks]
         for start in range(0, len(changes), BATCH):
             self._change(REMOVE, changes[start : start + BATCH])
 
+    def count(self) -> int:
+        """Each page has two fields."""
+        keys = [self._keys(*each)[0] for each in self._all_chunks()]
+        asks = [Command(key, ("HLEN", key)) for key in keys]
+        batches = (asks[at : at + BATCH] for at in range(0, len(asks), BATCH))
+        return sum(int(n) for batch in batches for n in self._link.run(batch)) // 2
+
     def drop(self, owner: int) -> None:
-        self._remove_all([(self._group_key(group), owner) for group in range(GROUPS)])
+        places = [(self._group_key(group), owner) for group in range(GROUPS)]
+        self._remove_all(self._chunks(places))
 
     def release(self) -> None:
-        groups = [self._group_key(group) for group in range(GROUPS)]
-        owners = zip(groups, self._members(groups))
-        self._remove_all([(group, owner) for group, all in owners for owner in all])
+        self._remove_all(self._all_chunks())
 
     def detach(self) -> None:
         self._detach()

@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from ..store import Records, StoreError
+from ..store import FREED, SPARE, Records, StoreError
 from ..wire import MAX_PAGES, UNLIMITED
 from .link import Command, Link
 from .pages import PREFIX, RedisPages, anyway
@@ -38,17 +38,32 @@ if old and old ~= ARGV[2] and ARGV[3] ~= '' then
     return redis.call('SET', KEYS[1], ARGV[3])
 end"""
 
-# ARGV: the grace period. A name stays in "seen" until its pages are gone.
-EXPIRE = """#!lua flags=allow-oom
+# ARGV: the grace period. It lists the departed, the longest gone first.
+_DEPARTED = """#!lua flags=allow-oom
 local cutoff = redis.call('TIME')[1] - ARGV[1]
-local names = redis.call('ZRANGE', KEYS[3], 0, cutoff, 'BYSCORE', 'LIMIT', 0, 16)
+local names = redis.call('ZRANGE', KEYS[3], 0, cutoff, 'BYSCORE')
+"""
+DEPARTED = _DEPARTED + "return names"
+
+# ARGV: the same, and a name, which stays in "seen" until its pages are gone.
+END_SESSION = f"""{_DEPARTED}
 for _, name in ipairs(names) do
-    local client, session = name:match('(.*):(.*)')
-    if redis.call('HGET', KEYS[2], client) == session then
-        redis.call('HDEL', KEYS[2], client)
+    if name == ARGV[2] then
+        local client, session = name:match('(.*):(.*)')
+        if redis.call('HGET', KEYS[2], client) == session then
+            redis.call('HDEL', KEYS[2], client)
+        end
+        return 1
     end
-end
-return names"""
+end"""
+
+
+def _fills_its_machine(info: dict[str, str]) -> bool:
+    """Without maxmemory, no write would ever be refused."""
+    machine = int(info.get("total_system_memory", 0))
+    return not int(info["maxmemory"]) and 0 < machine * 3 // 4 < int(
+        info["used_memory"]
+    )
 
 
 def _free_bytes(info: dict[str, str]) -> int:
@@ -84,6 +99,8 @@ class RedisStore:
             time.monotonic()
         )  # clients have been able to show themselves
         self._beaten_at = 0.0
+        self._departed_lock = threading.Lock()  # guards changes to the next
+        self._spare: dict[bytes, int] = {}  # each one's pages, the longest gone first
         self._check_nodes(replicas)
         self.identity = b""
         self._refresh()
@@ -161,12 +178,17 @@ class RedisStore:
         free = sum(_free_bytes(info) // PAGE_COST for info in infos.values())
         limited = sum(sizes) // PAGE_COST, free
         self._room = limited if all(sizes) else (UNLIMITED, UNLIMITED)
+        self._is_crowded = any(map(_fills_its_machine, infos.values()))
         for node, info in infos.items():
             with contextlib.suppress(StoreError):
                 self._note_run(node, info)
 
     def room(self) -> tuple[int, int]:
-        return self._room
+        capacity, free = self._room
+        return capacity, min(free + sum(self._spare.values()), capacity)
+
+    def pages_in_memory(self) -> Sequence[int]:
+        return []
 
     def totals(self) -> Mapping[str, int]:
         return {}
@@ -190,7 +212,9 @@ class RedisStore:
             with self._lock:
                 del self._attached[token]
 
-        pages = RedisPages(self._link, int(session, 16), self.room, detach)
+        pages = RedisPages(
+            self._link, int(session, 16), self.room, detach, self._make_room
+        )
         with self._lock:
             self._attached[token] = name, pages
         return pages
@@ -212,12 +236,47 @@ class RedisStore:
             self._heard_since = now
         if now < self._heard_since + self._grace:
             return
-        # A client's last heartbeat can be a period older than its departure.
-        for name in self._script(EXPIRE, str(self._grace + 2)):
-            session = int(name.split(b":")[1], 16)
-            RedisPages(self._link, session, self.room, lambda: None).release()
-            self._link.run([anyway("ZREM", SEEN, name)])
-            logging.info("freed the pages of a departed client")
+        with self._departed_lock:
+            spare = {}
+            for name in self._script(DEPARTED, self._cutoff()):
+                spare[name] = self._spare.get(name) or self._pages_of(name).count()
+                if not spare[name]:
+                    self._forget(name)
+                    del spare[name]
+                elif name not in self._spare:
+                    logging.info(SPARE, spare[name])
+            self._spare = spare
+        if self._is_crowded:
+            self._make_room()
+
+    def _cutoff(self) -> str:
+        """A client's last heartbeat can be a period older than its departure."""
+        return str(self._grace + 2)
+
+    def _pages_of(self, name: bytes) -> RedisPages:
+        return RedisPages(self._link, int(name.split(b":")[1], 16), self.room)
+
+    def _forget(self, name: bytes) -> bool:
+        """Return False if the client has come back."""
+        if not self._script(END_SESSION, self._cutoff(), name.decode()):
+            return False
+        self._pages_of(name).release()
+        self._link.run([anyway("ZREM", SEEN, name)])
+        return True
+
+    def _make_room(self) -> bool:
+        """Free one departed client's pages. Return False if there were none."""
+        name = next(iter(self._spare), None)
+        if not name:
+            return False
+        with self._departed_lock:
+            # All the writes that were refused together are content with one client.
+            if name in self._spare:
+                if self._forget(name):
+                    logging.warning(FREED, self._spare[name])
+                    self._refresh()
+                self._spare = {k: n for k, n in self._spare.items() if k != name}
+        return True
 
     def _refresh_periodically(self) -> None:
         try:
