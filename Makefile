@@ -21,8 +21,8 @@ LINK_HERE := -Lbuild -Wl,-rpath,'$$ORIGIN/..:$$ORIGIN/../..' -lnetmalloc
 
 LIBRARIES := netmalloc netmalloc-heap
 objects = $(patsubst %.c,build/%.o,$(wildcard $(1)))
-PLAIN := $(call objects,userlib/netmalloc.c userlib/topic.c)
-COMMON := $(call objects,userlib/netmalloc.c userlib/sizes.c)
+PLAIN := $(call objects,userlib/netmalloc.c userlib/lock.c userlib/topic.c)
+COMMON := $(call objects,userlib/netmalloc.c userlib/lock.c userlib/sizes.c)
 PLUGINS := $(patsubst %.c,build/%.so,$(wildcard examples/plugins/*.c))
 SERVER := $(wildcard server/netmalloc_server/*.py server/netmalloc_server/*/*.py)
 EXAMPLES := $(patsubst %.c,build/%,$(wildcard examples/*.c))

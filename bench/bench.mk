@@ -9,7 +9,8 @@ build/bench/no_module.o: bench/native/no_module.c $(HEADERS)
 	@mkdir -p $(@D)
 	$(CC) $(FLAGS) -fPIC -c $< -o $@
 
-build/bench/native-heap.so: $(HEAP) build/userlib/sizes.o build/bench/no_module.o
+build/bench/native-heap.so: $(HEAP) build/userlib/lock.o build/userlib/sizes.o \
+		build/bench/no_module.o
 	$(LINK_HEAP)
 
 build/bench/orders-go: bench/workloads/orders.go

@@ -130,13 +130,15 @@ int generic_malloc_advise(unsigned long address, unsigned long size, u64 advice)
 
 int generic_malloc_mark(unsigned long address, unsigned long size, u64 mark)
 {
-	struct nm_space *space = nm_space_current();
+	bool is_for_later = mark == NETMALLOC_MARK_LOCK_FUTURE;
+	struct nm_space *space = is_for_later ? nm_space_current() :
+						nm_space_find(current->mm);
 	unsigned long end = address + size;
 
 	if (mark > NETMALLOC_MARK_DUMP || end < address)
 		return -EINVAL;
 	if (!space)
-		return -ENOMEM;
+		return is_for_later ? -ENOMEM : 0;
 	return nm_mapping_mark(space, address & PAGE_MASK,
 			       size ? PAGE_ALIGN(min(end, TASK_SIZE_MAX)) : 0,
 			       mark);

@@ -13,6 +13,13 @@
 
 #define NM_PAGE 4096UL
 
+#define LOAD(x) __atomic_load_n(&(x), __ATOMIC_ACQUIRE)
+#define STORE(x, value) __atomic_store_n(&(x), value, __ATOMIC_RELEASE)
+/* If @x is not @seen, this fails and updates @seen. */
+#define REPLACE(x, seen, value)                                  \
+	__atomic_compare_exchange_n(&(x), &(seen), value, false, \
+				    __ATOMIC_ACQ_REL, __ATOMIC_ACQUIRE)
+
 /* Raw calls here and below, so that none is a cancellation point. */
 static inline int nm_open_device(void)
 {

@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: MIT
-/* libnetmalloc: a thin wrapper, with no state and no dependencies. */
+/* libnetmalloc: a thin wrapper, with no dependencies. */
 #include <stdbool.h>
 #include <stdint.h>
 #include <string.h>
+#include <sys/mman.h>
 
 #include <netmalloc.h>
 
-#include "control.h"
+#include "lock.h"
 
 /* From here on, wasting part of a page beats touching it. */
 #define CALLOC_WHOLE_PAGES (16 * NM_PAGE)
@@ -17,6 +18,12 @@ static bool was_refused(long result)
 	return result == -1 && (errno == ENOSYS || errno == EPERM);
 }
 
+static void *noted(void *ptr, size_t size)
+{
+	nm_note_far(ptr, size);
+	return ptr;
+}
+
 static void *allocate_by_device(size_t alignment, size_t size)
 {
 	struct netmalloc_region region = { .size = size,
@@ -24,7 +31,7 @@ static void *allocate_by_device(size_t alignment, size_t size)
 
 	if (nm_control(NETMALLOC_IOC_ALLOC, &region))
 		return NULL;
-	return (void *)(uintptr_t)region.address;
+	return noted((void *)(uintptr_t)region.address, size);
 }
 
 void *netmalloc(size_t size)
@@ -33,7 +40,7 @@ void *netmalloc(size_t size)
 	long result = syscall(NETMALLOC_NR_ALLOC, size);
 
 	if (!was_refused(result))
-		return result == -1 ? NULL : (void *)result;
+		return result == -1 ? NULL : noted((void *)result, size);
 	errno = before;
 	return allocate_by_device(0, size);
 }
@@ -105,6 +112,13 @@ void *netrealloc(void *ptr, size_t size)
 		moved = netmalloc((old.size + old.size / 4 + NM_PAGE) &
 				  -NM_PAGE);
 	moved = moved ?: netmalloc(size);
+	/* A secret must not move to pages that can leave. */
+	if (moved && nm_has_lock(ptr, old.size) &&
+	    mlock2(moved, size, MLOCK_ONFAULT)) {
+		netfree(moved);
+		moved = NULL;
+		errno = ENOMEM;
+	}
 	if (!moved)
 		return size <= old.size ? ptr : NULL;
 	nm_move(moved, ptr, size < old.size ? size : old.size);

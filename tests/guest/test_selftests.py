@@ -16,7 +16,8 @@ ALSO_WITH_TWO_PAGES = """
     read_and_write o_direct_larger_than_the_window vmsplice_pins_its_pages
     an_unannounced_write_by_a_device_is_kept io_uring_registered_buffers
     futexes_private_and_shared a_thread_stack a_signal_stack proc_pid_mem
-    protection_changes mlock_succeeds_and_keeps_nothing pages_in_every_state_move
+    protection_changes locked_pages_stay_until_they_are_unlocked
+    pages_in_every_state_move
     the_window_bounds_what_is_local only_dirty_pages_are_written
     one_instruction_gets_all_its_pages so_do_those_of_64_threads
     the_counters_of_128_threads_are_exact the_whole_family_is_far

@@ -4,6 +4,7 @@
 #include <sys/prctl.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
+#include <sys/syscall.h>
 
 #include "far.h"
 #include "selftest.h"
@@ -129,17 +130,39 @@ TEST(madv_dontfork)
 	ASSERT_TRUE(keeps(hidden, SIZE, 1));
 }
 
-TEST(mlock_succeeds_and_keeps_nothing)
+static long stored_after_eviction(void *memory)
 {
-	char *memory = far_filled(SIZE, 1);
+	netmalloc_advise(memory, SIZE, NETMALLOC_EVICT);
+	return (long)stats().stored;
+}
 
-	ASSERT_EQ(0, mlock(memory, SIZE));
-	ASSERT_TRUE(keeps(memory, SIZE, 1));
-	ASSERT_EQ(0, mlockall(MCL_CURRENT | MCL_FUTURE));
-	ASSERT_TRUE(keeps(far_filled(SIZE, 2), SIZE, 2));
-	ASSERT_EQ(0, munlockall());
-	ASSERT_TRUE(keeps(memory, SIZE, 1));
-	ASSERT_LE(stats().peak_resident, stats().window);
+TEST(locked_pages_stay_until_they_are_unlocked)
+{
+	for (int way = 0; way < 4; way++) {
+		char *memory = far_filled(SIZE, 1);
+
+		ASSERT_EQ(0, way == 0 ? mlock(memory, SIZE) :
+			     way == 1 ? mlock2(memory, SIZE, 0) :
+			     way == 2 ? syscall(SYS_mlock, memory, SIZE) :
+					mlockall(MCL_CURRENT));
+		ASSERT_EQ(0, stored_after_eviction(memory));
+		ASSERT_EQ(0, way == 3 ? munlockall() : munlock(memory, SIZE));
+		ASSERT_EQ(SIZE / PAGE, stored_after_eviction(memory));
+		ASSERT_TRUE(holds(memory, SIZE, 1));
+		ASSERT_EQ(0, netfree(memory));
+	}
+	ASSERT_EQ(0, mlockall(MCL_FUTURE));
+	ASSERT_EQ(0, stored_after_eviction(far_filled(SIZE, 2)));
+}
+
+TEST(a_lock_that_cannot_reach_the_module_fails)
+{
+	char *memory = far_filled(SIZE, 1), ordinary;
+
+	ASSERT_EQ(0, setrlimit(RLIMIT_NOFILE, &(struct rlimit){ 0, 0 }));
+	ASSERT_FAILS(mlock(memory, SIZE), -1, EAGAIN);
+	ASSERT_FAILS(mlockall(MCL_FUTURE), -1, EAGAIN);
+	ASSERT_EQ(0, mlock(&ordinary, 1));
 }
 
 static bool crash(void)

@@ -9,7 +9,7 @@
  *   cache.c     each thread's cache for each named heap
  *   keys.c      isolation
  *   arena.c     jemalloc arenas that take their memory from us
- *   marks.c     mlock() and madvise()
+ *   marks.c     madvise(), and the marks that go with an object
  *   map.c       from an address to its named heap
  *   pages.c     from an address to whose it is
  *   complain.c  messages
@@ -31,14 +31,12 @@
 
 #include <netmalloc_heap.h>
 
-#include "control.h"
+#include "lock.h"
 
 #pragma GCC visibility push(hidden)
 
 #define likely(x) __builtin_expect(!!(x), 1)
 #define unlikely(x) __builtin_expect(!!(x), 0)
-#define LOAD(x) __atomic_load_n(&(x), __ATOMIC_ACQUIRE)
-#define STORE(x, value) __atomic_store_n(&(x), value, __ATOMIC_RELEASE)
 
 #define NM_MAX_HEAPS 256 /* number 0 is not used */
 #define NM_MAX_NESTING 32
@@ -146,7 +144,6 @@ extern __thread struct nm_thread nm_self
 extern struct nm_jemalloc nm_jemalloc;
 extern int64_t nm_purge_slack;
 extern struct nm_next nm_next;
-extern unsigned int nm_marks; /* not 0 once the program has marked a page */
 extern struct nm_chunk **nm_map[NM_LEAVES];
 extern struct nm_page_bits *nm_pages[NM_LEAVES];
 extern pthread_mutex_t nm_heaps_lock;
@@ -209,7 +206,6 @@ void nm_start_thread(void);
 void nm_complain(const char *first, ...) __attribute__((sentinel));
 
 /* next.c */
-int nm_kernel(long number, long a, long b, long c);
 const struct nm_glibc *nm_glibc(void);
 void nm_find_hidden(void);
 

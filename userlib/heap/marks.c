@@ -1,38 +1,14 @@
 // SPDX-License-Identifier: MIT
 /*
- * mlock and madvise. To the kernel, far memory is a device's shared mapping: it
- * does not lock it, and takes advice on it in another sense or not at all.
- * These give both the meaning that they have on glibc's heap.
+ * madvise, and the marks that go with an object. To the kernel, far memory is a
+ * device's shared mapping, and it takes advice on that in another sense or not
+ * at all. This gives advice the meaning that it has on glibc's heap.
  */
 #include <sys/mman.h>
 
 #include <netmalloc.h>
 
 #include "heap.h"
-
-#define EVERYTHING (1UL << NM_ADDRESS_BITS)
-
-enum {
-	LOCKS = 1,
-	WIPES = 2,
-	NO_FORKS = 4,
-	NO_DUMPS = 8
-};
-
-unsigned int nm_marks;
-static bool ever_locked, all_locked;
-
-static void note(unsigned int kind)
-{
-	__atomic_or_fetch(&nm_marks, kind, __ATOMIC_RELEASE);
-}
-
-static int mark(uintptr_t start, size_t size, enum netmalloc_mark which)
-{
-	struct netmalloc_range range = { start, size, which };
-
-	return nm_control(NETMALLOC_IOC_MARK, &range);
-}
 
 static int kernel_advice(uintptr_t start, size_t size, int advice)
 {
@@ -55,13 +31,7 @@ bool nm_wipe(void *start, size_t size)
 
 bool nm_is_locked(void *start, size_t size)
 {
-	int before = errno;
-	bool locked = (LOAD(nm_marks) & LOCKS) &&
-		      mark((uintptr_t)start, size, NETMALLOC_MARK_TEST_LOCK) &&
-		      errno == EBUSY;
-
-	errno = before;
-	return locked;
+	return (LOAD(nm_marks) & NM_LOCKS) && nm_has_lock(start, size);
 }
 
 /* glibc unmaps a large object when it is freed, and its marks go with it. */
@@ -75,15 +45,15 @@ void nm_unmark(void *object, size_t size)
 	if (start >= end)
 		return;
 	/* What was a secret must be gone before its pages may leave. */
-	if (!LOAD(all_locked) && nm_is_locked((void *)start, end - start) &&
+	if (!LOAD(nm_all_locked) && nm_is_locked((void *)start, end - start) &&
 	    nm_wipe((void *)start, end - start))
-		mark(start, end - start, NETMALLOC_MARK_UNLOCK);
-	if (kinds & WIPES)
-		mark(start, end - start, NETMALLOC_MARK_KEEP_ON_FORK);
-	if (kinds & NO_FORKS)
-		mark(start, end - start, NETMALLOC_MARK_FORK);
-	if (kinds & NO_DUMPS)
-		mark(start, end - start, NETMALLOC_MARK_DUMP);
+		nm_mark(start, end - start, NETMALLOC_MARK_UNLOCK);
+	if (kinds & NM_WIPES)
+		nm_mark(start, end - start, NETMALLOC_MARK_KEEP_ON_FORK);
+	if (kinds & NM_NO_FORKS)
+		nm_mark(start, end - start, NETMALLOC_MARK_FORK);
+	if (kinds & NM_NO_DUMPS)
+		nm_mark(start, end - start, NETMALLOC_MARK_DUMP);
 	errno = before;
 }
 
@@ -100,7 +70,7 @@ static int mark_mappings(uintptr_t start, size_t size,
 	if (kernel_advice(start, size, MADV_RANDOM) ||
 	    kernel_advice(start, size, MADV_NORMAL))
 		return -1;
-	return mark(start, size, which);
+	return nm_mark(start, size, which);
 }
 
 static int advise_far(uintptr_t start, size_t size, int advice)
@@ -116,10 +86,10 @@ static int advise_far(uintptr_t start, size_t size, int advice)
 	case MADV_DONTNEED_LOCKED:
 		return nm_wipe(memory, size) ? 0 : fail(ENOMEM);
 	case MADV_WIPEONFORK:
-		note(WIPES);
-		return mark(start, size, NETMALLOC_MARK_WIPE_ON_FORK);
+		nm_note_mark(NM_WIPES);
+		return nm_mark(start, size, NETMALLOC_MARK_WIPE_ON_FORK);
 	case MADV_KEEPONFORK:
-		return mark(start, size, NETMALLOC_MARK_KEEP_ON_FORK);
+		return nm_mark(start, size, NETMALLOC_MARK_KEEP_ON_FORK);
 	case MADV_DOFORK:
 		return mark_mappings(start, size, NETMALLOC_MARK_FORK);
 	case MADV_DODUMP:
@@ -135,10 +105,10 @@ static int advise_far(uintptr_t start, size_t size, int advice)
 		netmalloc_advise(memory, size, NETMALLOC_WILLNEED);
 		return 0;
 	case MADV_DONTFORK:
-		note(NO_FORKS);
+		nm_note_mark(NM_NO_FORKS);
 		break;
 	case MADV_DONTDUMP:
-		note(NO_DUMPS);
+		nm_note_mark(NM_NO_DUMPS);
 		break;
 	}
 	return kernel_advice(start, size, advice);
@@ -166,7 +136,7 @@ int madvise(void *memory, size_t size, int advice)
 	return result;
 }
 
-static bool has_far_pages(uintptr_t start, size_t size)
+bool nm_may_be_far(uintptr_t start, size_t size)
 {
 	bool far;
 
@@ -175,110 +145,15 @@ static bool has_far_pages(uintptr_t start, size_t size)
 			far);
 }
 
-/* A secret must not be taken for locked, so this fails if the module does. */
-static int lock_far(uintptr_t start, size_t size)
+int netmalloc_private_call(long number, long a, long b, long c)
 {
-	STORE(ever_locked, true);
-	if (has_far_pages(start, size))
-		note(LOCKS);
-	if (!mark(start, size, NETMALLOC_MARK_LOCK))
-		return 0;
-	if (errno == ENOMEM || errno == EAGAIN)
-		return -1;
-	if (!has_far_pages(start, size))
-		return 0;
-	nm_complain("cannot lock far memory: ", NETMALLOC_DEVICE, ": ",
-		    errno == ENOTTY ? "the module is too old" :
-				      strerrordesc_np(errno),
-		    NULL);
-	return fail(EAGAIN);
-}
-
-/* The kernel checks the call first, and brings the pages in last. */
-int mlock2(const void *start, size_t size, unsigned int flags)
-{
-	if (nm_kernel(SYS_mlock2, (long)start, (long)size,
-		      flags | MLOCK_ONFAULT) ||
-	    lock_far((uintptr_t)start, size))
-		return -1;
-	return nm_kernel(SYS_mlock2, (long)start, (long)size, flags);
-}
-
-/* A sandbox may allow this call and not mlock2. */
-int mlock(const void *start, size_t size)
-{
-	if ((uintptr_t)start + size >= (uintptr_t)start &&
-	    lock_far((uintptr_t)start, size)) {
-		/* The kernel says EPERM if no locking is allowed at all. */
-		int error = errno;
-
-		return nm_kernel(SYS_mlock, 0, 0, 0) ?: fail(error);
-	}
-	return nm_kernel(SYS_mlock, (long)start, (long)size, 0);
-}
-
-static int unlock_far(uintptr_t start, size_t size)
-{
-	if (!LOAD(ever_locked) || !mark(start, size, NETMALLOC_MARK_UNLOCK) ||
-	    !has_far_pages(start, size))
-		return 0;
-	return fail(EAGAIN);
-}
-
-int munlock(const void *start, size_t size)
-{
-	return nm_kernel(SYS_munlock, (long)start, (long)size, 0) ?:
-		       unlock_far((uintptr_t)start, size);
-}
-
-/* Later objects may be put in pages that we have, so MCL_FUTURE locks those. */
-int mlockall(int flags)
-{
-	bool valid = flags & (MCL_CURRENT | MCL_FUTURE);
-
-	if (nm_kernel(SYS_mlockall, flags | (valid ? MCL_ONFAULT : 0), 0, 0))
-		return -1;
-	STORE(all_locked, true);
-	mark(0, 0,
-	     flags & MCL_FUTURE ? NETMALLOC_MARK_LOCK_FUTURE :
-				  NETMALLOC_MARK_UNLOCK_FUTURE);
-	if (!lock_far(0, EVERYTHING))
-		return nm_kernel(SYS_mlockall, flags, 0, 0);
-	flags = errno;
-	mark(0, 0, NETMALLOC_MARK_UNLOCK_FUTURE);
-	return fail(flags);
-}
-
-int munlockall(void)
-{
-	if (nm_kernel(SYS_munlockall, 0, 0, 0))
-		return -1;
-	if (LOAD(all_locked))
-		mark(0, 0, NETMALLOC_MARK_UNLOCK_FUTURE);
-	STORE(all_locked, false);
-	return unlock_far(0, EVERYTHING);
-}
-
-/* This is syscall(), which some programs use for the calls above. */
-long nm_by_number(long number, long a, long b, long c, long d, long e,
-		  long f) asm("syscall");
-
-long nm_by_number(long number, long a, long b, long c, long d, long e, long f)
-{
-	switch (number) {
-	case SYS_madvise:
+	if (number == SYS_madvise)
 		return madvise((void *)a, b, (int)c);
-	case SYS_mlock:
-		return mlock((void *)a, b);
-	case SYS_mlock2:
-		return mlock2((void *)a, b, c);
-	case SYS_munlock:
-		return munlock((void *)a, b);
-	case SYS_mlockall:
-		return mlockall((int)a);
-	case SYS_munlockall:
-		return munlockall();
-	default:
-		return nm_next.syscall(number, a, b, c, d, e, f);
-	}
+	return nm_lock_call(number, a, b, c);
+}
+
+long nm_other_syscall(long number, long a, long b, long c, long d, long e,
+		      long f)
+{
+	return nm_next.syscall(number, a, b, c, d, e, f);
 }

@@ -5,27 +5,12 @@
 
 #include "heap.h"
 
-/* These five serve until the constructor has run. */
-static long early_syscall(long number, long a, long b, long c, long d, long e,
-			  long f)
-{
-	register long r10 asm("r10") = d, r8 asm("r8") = e, r9 asm("r9") = f;
-
-	asm volatile("syscall"
-		     : "+a"(number)
-		     : "D"(a), "S"(b), "d"(c), "r"(r10), "r"(r8), "r"(r9)
-		     : "rcx", "r11", "memory");
-	if ((unsigned long)number < -4095UL)
-		return number;
-	errno = (int)-number;
-	return -1;
-}
-
+/* These four serve until the constructor has run. */
 static void *early_mmap(void *at, size_t size, int protection, int flags,
 			int file, off_t offset)
 {
-	return (void *)early_syscall(SYS_mmap, (long)at, (long)size, protection,
-				     flags, file, offset);
+	return (void *)nm_raw_syscall(SYS_mmap, (long)at, (long)size,
+				      protection, flags, file, offset);
 }
 
 static int early_munmap(void *start, size_t size)
@@ -43,13 +28,8 @@ static void early_free(void *ptr)
 	dallocx(ptr, 0);
 }
 
-struct nm_next nm_next = { early_syscall, early_mmap, early_munmap };
+struct nm_next nm_next = { nm_raw_syscall, early_mmap, early_munmap };
 struct nm_jemalloc nm_jemalloc = { early_malloc, early_free };
-
-int nm_kernel(long number, long a, long b, long c)
-{
-	return (int)early_syscall(number, a, b, c, 0, 0, 0);
-}
 
 /* A library's constructor may run before ours, so this looks on first use. */
 const struct nm_glibc *nm_glibc(void)
