@@ -30,7 +30,7 @@ int plot_command(int argc, char **argv);
 
 /* topic.c */
 #define TOPICS_REMEDY \
-	"load with key_file=, topic_key_file=, topics=local or topics=off"
+	"load with key_file= or topics=local, or without encrypt=0"
 const char *topics_confinement(void);
 const char *topics_exposure(void);
 bool topics_are_off(void);

@@ -1,19 +1,37 @@
 // SPDX-License-Identifier: MIT
 /* netmalloc doctor: checks the set-up, and says what to do about it. */
+#include <sys/param.h>
 #include <sys/utsname.h>
 #include <sys/wait.h>
 
 #include "cli.h"
 
+/* docs/sizing.md gives the reasons. */
+#define SLOW_ROUND_TRIP 0.002
+#define SLOW_RATE 20e6
+
 static int problems;
+
+static void print_row(const char *verdict, const char *subject,
+		      const char *finding, const char *remedy)
+{
+	printf("%-8s%-13s%s\n", verdict, subject, finding);
+	if (remedy)
+		printf("%21s%s\n", "", remedy);
+}
 
 /* @remedy is NULL if all is well. */
 static void report(const char *subject, const char *finding, const char *remedy)
 {
-	printf("%-8s%-13s%s\n", remedy ? "PROBLEM" : "ok", subject, finding);
-	if (remedy)
-		printf("%21s%s\n", "", remedy);
+	print_row(remedy ? "PROBLEM" : "ok", subject, finding, remedy);
 	problems += !!remedy;
+}
+
+/* This is for what works, and may be meant. @remedy is NULL if all is well. */
+static void caution(const char *subject, const char *finding,
+		    const char *remedy)
+{
+	print_row(remedy ? "warning" : "ok", subject, finding, remedy);
 }
 
 static void check_secure_boot(bool loaded)
@@ -82,7 +100,10 @@ static void report_speed(const struct speed *speed, bool cut_short)
 {
 	char *text = text_of("%.2f ms", speed->round_trip * 1e3);
 
-	report("round trip", text, NULL);
+	caution("round trip", text,
+		speed->round_trip < SLOW_ROUND_TRIP ?
+			NULL :
+			"the link is slow for programs that jump about: use a wired local network, or a larger --local");
 	free(text);
 	text = text_of("writes %.1f MB/s, reads %.1f MB/s",
 		       speed->write_rate / 1e6, speed->read_rate / 1e6);
@@ -94,21 +115,23 @@ static void report_speed(const struct speed *speed, bool cut_short)
 		       "not measured, as the store or the memory is nearly full",
 		       NULL);
 	else
-		report("rate", text, NULL);
+		caution("rate", text,
+			MIN(speed->write_rate, speed->read_rate) >= SLOW_RATE ?
+				NULL :
+				"the link is slow for programs that scan: use a gigabit network, or a larger --local");
 	free(text);
 }
 
 static void check_store(void)
 {
-	char *server = read_file(PARAMETERS "/server");
+	char *server = server_name();
 	struct speed speed;
 	int status = measure_store(&speed);
 	bool answered = speed.round_trip > 0;
 	bool full = WIFEXITED(status) && WEXITSTATUS(status) == ENOMEM;
 	char text[PATH_MAX];
 
-	snprintf(text, sizeof(text), "%.*s: %s",
-		 server ? (int)strcspn(server, "\n") : 0, server ?: "",
+	snprintf(text, sizeof(text), "%s: %s", server,
 		 answered ? "a page went there and back" :
 		 full	  ? "the store is full, or its backend is not loaded" :
 			    "no answer");
@@ -119,6 +142,59 @@ static void check_store(void)
 	if (answered)
 		report_speed(&speed, status != 0);
 	free(server);
+}
+
+static void check_losses(void)
+{
+	static const char remedy[] =
+		"run the programs that had them again, and see the server's log; this line stays until the module is reloaded";
+	struct counters machine;
+	uint64_t failed, lost;
+	char *text = NULL;
+
+	read_machine(&machine);
+	failed = counter(&machine, "failed_faults");
+	lost = counter(&machine, "pages_lost");
+	if (failed && (counter(&machine, "errors_missing") ||
+		       counter(&machine, "errors_checksum"))) {
+		text = text_of(
+			"the store has lost or damaged pages, and %lu accesses have failed",
+			failed);
+		report("pages", text, remedy);
+	} else if (lost) {
+		text = text_of("the store has lost up to %lu pages", lost);
+		report("pages", text, remedy);
+	}
+	free(text);
+}
+
+static void check_encryption(void)
+{
+	char *driver = read_file("/proc/netmalloc/cipher") ?: text_of("none");
+	char *server = server_name(), *text;
+
+	driver[strcspn(driver, "\n")] = '\0';
+	text = text_of("on, by %s", driver);
+	if (strcmp(driver, "none") != 0)
+		/* These are the drivers that use the processor's AES. */
+		caution("encryption", text,
+			strstr(driver, "generic-gcm-") ?
+				NULL :
+				"that driver is slow: make 'modprobe aesni-intel' work, and load the module again");
+	else if (!strcmp(server, "local"))
+		caution("encryption", "off, as pages stay on this machine",
+			NULL);
+	else if (*server == '@' && strncmp(server, "@tcp", 4) != 0)
+		caution("encryption",
+			"off, so the backend gets pages in the clear",
+			"if they leave this machine, load the module with encrypt=1");
+	else
+		caution("encryption",
+			"off, so the network and the server can read every page",
+			"load the module without encrypt=0");
+	free(text);
+	free(server);
+	free(driver);
 }
 
 static void check_swap_reads(const struct swaps *swaps)
@@ -178,12 +254,13 @@ static void check_topics(void)
 	const char *why = topics_confinement();
 	char *text = text_of("%s%s", why ? "stay on this machine: " : "",
 			     why ?: "reach other machines");
+	char *exposed = text_of("%s, and %s", text, topics_exposure() ?: "");
 
 	if (topics_exposure())
-		printf("%-8s%-13s%s, and %s\n%21s%s\n", "warning", "topics",
-		       text, topics_exposure(), "", TOPICS_REMEDY);
+		caution("topics", exposed, TOPICS_REMEDY);
 	else if (!access(TOPICS, F_OK))
 		report("topics", topics_are_off() ? "off" : text, NULL);
+	free(exposed);
 	free(text);
 }
 
@@ -199,6 +276,8 @@ int doctor_command(int argc, char **argv)
 		report("module", "loaded", NULL);
 		if (check_access())
 			check_store();
+		check_losses();
+		check_encryption();
 		check_swap();
 		check_topics();
 	} else {

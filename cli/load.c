@@ -8,6 +8,9 @@
 #include "cli.h"
 
 #define LOADED "/sys/module/netmalloc/initstate"
+#define OUR_PARAMETERS                                                   \
+	"compress encrypt key_file local_capacity local_pages protocol " \
+	"server timeout topic_key_file topic_user_limit topics"
 
 static char *server_parameter(char *servers)
 {
@@ -31,6 +34,21 @@ static char *server_parameter(char *servers)
 	return list;
 }
 
+/* The kernel only logs a name that it does not know, and goes on. */
+static void check_name(const char *word, size_t length)
+{
+	char *name = text_of(" %.*s ", (int)length, word), *dash;
+
+	while ((dash = strchr(name, '-')))
+		*dash = '_';
+	if (memchr(word, ' ', length) ||
+	    !strstr(" " OUR_PARAMETERS " dyndbg async_probe ", name))
+		usage_error(
+			"the module has no parameter '%.*s'; give one of: " OUR_PARAMETERS,
+			(int)length, word);
+	free(name);
+}
+
 /* The kernel splits parameters at spaces, except inside double quotes. */
 static char *parameter(char *word)
 {
@@ -38,11 +56,12 @@ static char *parameter(char *word)
 
 	if (!value || *word == '@')
 		return server_parameter(word);
+	check_name(word, value - word);
 	if (!strncmp(word, "server=", strlen("server=")))
 		return server_parameter(value + 1);
 	if (strchr(value, '"'))
 		usage_error("a parameter cannot contain a double quote");
-	if (!strchr(value, ' '))
+	if (!strpbrk(value, " \t\n"))
 		return word;
 	return text_of("%.*s=\"%s\"", (int)(value - word), word, value + 1);
 }

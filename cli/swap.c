@@ -278,6 +278,9 @@ static void give_up_waiting(enum force force)
 	if (timeout &&
 	    (force != SHUTDOWN || timeout <= strtoul(FORCED_TIMEOUT, NULL, 10)))
 		return;
+	/* Even with 0, swap's requests fail in time, except in protocol 1. */
+	if (force != SHUTDOWN && number_in(PARAMETERS "/protocol", "") != 1)
+		return;
 	warnx("timeout is " FORCED_TIMEOUT " s meanwhile, instead of %lu",
 	      timeout);
 	write_file(PARAMETERS, "timeout", FORCED_TIMEOUT);

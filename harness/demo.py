@@ -10,7 +10,7 @@ from .guest import quote
 from .shell import BUILD, Failure, run, say
 from .stage import Runner
 
-TEXT_BYTES = 30_000_000
+TEXT_BYTES = 20_000_000
 
 
 def _make_text(path: Path) -> None:

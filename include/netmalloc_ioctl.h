@@ -68,7 +68,7 @@ struct netmalloc_range {
 
 /*
  * The kernel's own calls cannot give these properties to far memory, so
- * libnetmalloc-heap passes them on.
+ * our libraries pass them on.
  */
 enum netmalloc_mark {
 	/* As mlock2(MLOCK_ONFAULT) and munlock(). */
@@ -262,7 +262,7 @@ struct netmalloc_port {
 
 /*
  * A read of swap waits for as long as the store does not answer. After this
- * call it fails instead, once the module's timeout has passed, and its page may
+ * call it fails instead, once the store is overdue, and its page may
  * then be lost for good. That lasts until this open file is closed, or with the
  * flag until swap is off. It takes the flags, and needs CAP_SYS_ADMIN.
  */

@@ -16,7 +16,6 @@ struct nm_params nm_params = {
 	.server = "127.0.0.1:12345",
 	.local_pages = NM_MIN_WINDOW,
 	.protocol = 2,
-	.timeout = 30,
 };
 
 static int set_window(const char *text, const struct kernel_param *param)
@@ -36,6 +35,12 @@ static int set_window(const char *text, const struct kernel_param *param)
 static int set_timeout(const char *text, const struct kernel_param *param)
 {
 	return param_set_uint_minmax(text, param, 0, MAX_TIMEOUT);
+}
+
+static int set_encrypt(const char *text, const struct kernel_param *param)
+{
+	nm_params.encrypt_given = true;
+	return param_set_bool(text, param);
 }
 
 static int set_size(const char *text, const struct kernel_param *param)
@@ -84,6 +89,11 @@ static const struct kernel_param_ops window_ops = { .set = set_window,
 						    .get = param_get_ulong };
 static const struct kernel_param_ops timeout_ops = { .set = set_timeout,
 						     .get = param_get_uint };
+static const struct kernel_param_ops encrypt_ops = {
+	.flags = KERNEL_PARAM_OPS_FL_NOARG,
+	.set = set_encrypt,
+	.get = param_get_bool
+};
 static const struct kernel_param_ops size_ops = { .set = set_size,
 						  .get = param_get_ulong };
 static const struct kernel_param_ops topics_ops = { .set = set_topics,
@@ -107,13 +117,13 @@ MODULE_PARM_DESC(protocol,
 module_param_cb(timeout, &timeout_ops, &nm_params.timeout, 0644);
 MODULE_PARM_DESC(
 	timeout,
-	"Seconds without an answer before a fault gets SIGBUS; 0 waits for ever, as swap always does (default 30)");
+	"Seconds without an answer before a fault gets SIGBUS; 0 waits for ever, as swap always does (default 0)");
 module_param_named(key_file, nm_params.key_file, charp, 0444);
 MODULE_PARM_DESC(key_file, "File with the key that the server must also have");
-module_param_named(encrypt, nm_params.encrypt, bool, 0444);
+module_param_cb(encrypt, &encrypt_ops, &nm_params.encrypt, 0444);
 MODULE_PARM_DESC(
 	encrypt,
-	"Encrypt pages under a key that never leaves this machine (default 0)");
+	"Encrypt pages under a key that never leaves this machine (default 1 with a server, or else 0)");
 module_param_cb(local_capacity, &size_ops, &nm_params.local_capacity, 0644);
 MODULE_PARM_DESC(
 	local_capacity,
@@ -121,7 +131,7 @@ MODULE_PARM_DESC(
 module_param_named(topic_key_file, nm_params.topic_key_file, charp, 0444);
 MODULE_PARM_DESC(
 	topic_key_file,
-	"File with a secret that encrypts topics; machines share it, and the server lacks it");
+	"File with a secret that hides topics from the server; machines share it, and the server lacks it");
 module_param_cb(topics, &topics_ops, NULL, 0444);
 MODULE_PARM_DESC(
 	topics,
@@ -152,7 +162,7 @@ static int __init netmalloc_init(void)
 	error = nm_spaces_init();
 	if (error)
 		goto no_spaces;
-	error = nm_store_open(nm_params.server);
+	error = nm_store_open();
 	if (error)
 		goto no_backend;
 	error = nm_topics_init();

@@ -41,6 +41,8 @@ struct storage_request {
 	u64 scratch[2];
 	/* Optional: how much of this machine's memory a SAVE has taken. */
 	u32 local_bytes;
+	/* It should fail once the store is overdue, even if others wait on. */
+	bool failfast;
 };
 
 enum storage_state {
@@ -55,6 +57,8 @@ struct storage_status {
 	u64 capacity, free; /* in pages */
 	u32 epoch; /* change it whenever stored pages have been lost */
 	bool compresses; /* so more than @capacity pages may fit */
+	/* It has been away for long, even if it is not down. */
+	bool overdue;
 };
 
 struct storage_ops {

@@ -7,6 +7,8 @@
 
 #define NM_MIN_WINDOW 2UL
 #define NM_MAX_WINDOW (1UL << 40)
+/* With timeout=0, a store that is away for so many seconds is overdue. */
+#define NM_PATIENCE 30UL
 
 enum {
 	NM_TOPICS_ON,
@@ -21,7 +23,7 @@ struct nm_params {
 	unsigned int timeout;
 	char *key_file;
 	char *topic_key_file;
-	bool encrypt;
+	bool encrypt, encrypt_given; /* If not given, the store decides. */
 	bool compress;
 	unsigned long local_capacity; /* bytes; 0 for the default */
 	unsigned long topic_user_limit; /* the same */

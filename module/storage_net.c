@@ -46,6 +46,7 @@ static void net_submit(struct storage_request *request)
 static void net_status(struct storage_status *status)
 {
 	status->state = READ_ONCE(link->state);
+	status->overdue = nm_link_is_overdue(link);
 	status->capacity = READ_ONCE(link->capacity);
 	status->free = READ_ONCE(link->free);
 	status->epoch = READ_ONCE(link->epoch);

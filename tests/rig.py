@@ -177,20 +177,33 @@ class Rig:
         self.run("[ ! -e /sys/module/netmalloc ] || rmmod netmalloc")
 
     def try_load(self, **parameters):
+        """AES is slow when emulated, so it is off unless a test says otherwise."""
         self.unload()
         self.window = 2
         if "server" not in parameters:
             parameters["server"] = self.server.address
-        return self.guest.attempt(self.guest.insmod_command(**parameters))
+        parameters.setdefault("encrypt", 0)
+        given = {name: it for name, it in parameters.items() if it is not None}
+        return self.guest.attempt(self.guest.insmod_command(**given))
 
     def load(self, **parameters):
         self.try_load(**parameters).check()
+
+    def load_defaults(self, **parameters):
+        self.load(encrypt=None, **parameters)
+
+    def key_file(self, contents, name="key"):
+        path = self.guest.share / name
+        path.write_bytes(contents)
+        path.chmod(0o600)
+        return path
 
     def install_module(self, module=None):
         """Make it known to modprobe, in place of this kernel's other modules."""
         module = module or self.module
         self.run(
-            "set -e; d=/lib/modules/$(uname -r); rm $d; mkdir -p $d/updates;"
+            "set -e; modprobe -a gcm aesni-intel; d=/lib/modules/$(uname -r);"
+            " rm $d; mkdir -p $d/updates;"
             f" cp {quote(module)} $d/updates; depmod 2>/dev/null"
         )
 
@@ -251,14 +264,15 @@ class Rig:
         )
 
     def fail_below(self, kind, symbol, percent=100):
-        """Make any task's allocations fail below a function, or below the module.
+        """Make any task's allocations fail below the module, or one of its functions.
 
         The kind is failslab or fail_page_alloc. Returns its directory of settings.
         """
         self.allow_allocation_reports()
-        pattern = r"-i ' t .*\[netmalloc]'" if symbol == "netmalloc" else ""
-        pattern = pattern or f"-A1 ' {symbol}$'"
-        symbols = self.run(f"grep {pattern} /proc/kallsyms | sort").splitlines()
+        command = r"grep -i ' t .*\[netmalloc]' /proc/kallsyms | sort"
+        if symbol != "netmalloc":
+            command += f" | grep -A1 -P ' {symbol}\\t'"
+        symbols = self.run(command).splitlines()
         start, end = (line.split()[0] for line in (symbols[0], symbols[-1]))
         knobs = f"/sys/kernel/debug/{kind}"
         self.afterwards(

@@ -5,6 +5,7 @@
  * a cgroup of its own. Each file calls only those below it:
  *
  *   launch.c    starting the program, and staying with it until it ends
+ *   watcher.c   telling the user that it waits, or has lost a page
  *   preload.c   the programs and the memory that the heap library cannot serve
  *   autosize.c  --local auto for a job's cgroup
  *   cgroup.c    making and removing a job's cgroup
@@ -51,9 +52,14 @@ _Noreturn void exec_launch(const struct launch *launch);
 int supervise(struct launch *launch);
 _Noreturn void exit_like(int status);
 
+/* watcher.c */
+void start_watcher(const struct launch *launch);
+bool watch_swap(const char *job);
+void explain_failed_swap(const struct counters *before);
+
 /* preload.c */
 void check_preloadable(const char *name);
-void start_mmap_warning(uint64_t window);
+bool warn_of_mmap(long first, uint64_t window);
 
 /* autosize.c */
 pid_t start_auto_size(const struct launch *launch);

@@ -12,6 +12,8 @@
 #include "sizes.h"
 
 #define POLL_NS 20000000
+/* A job that waits for the store has this long to act on Ctrl-C. */
+#define INTERRUPT_SECONDS 3
 
 /* Switches that send a runtime's own arenas through malloc, at no risk. */
 static const char *const runtime_switches[][2] = {
@@ -56,9 +58,7 @@ static void prepare_heap(const struct launch *launch)
 {
 	void *probe;
 
-	if (!launch->quiet)
-		start_mmap_warning(launch->window < NO_LIMIT ? launch->window :
-							       0);
+	start_watcher(launch);
 	if (netmalloc_get_window() < 0)
 		errx(EXIT_OURS, "%s",
 		     errno == ENOSYS ? NOT_LOADED :
@@ -206,10 +206,30 @@ static bool is_for_child(const siginfo_t *info, pid_t child)
 	}
 }
 
+/*
+ * Only a fatal signal ends a wait for swap, and a program may handle SIGINT.
+ * *@interrupted_at is when that came, or 0.
+ */
+static void end_wait_if_asked(const char *job, double *interrupted_at)
+{
+	bool waits = watch_swap(job);
+
+	if (!*interrupted_at ||
+	    seconds_now() < *interrupted_at + INTERRUPT_SECONDS)
+		return;
+	*interrupted_at = 0;
+	if (!waits)
+		return;
+	warnx("Ctrl-C has ended the job's wait for the store");
+	write_file(job, "cgroup.kill", "1");
+}
+
 /* Runs the command as a child, passing signals on. Returns its wait status. */
 static int run_child(struct launch *launch)
 {
 	sighandler_t on_child = signal(SIGCHLD, SIG_DFL);
+	struct timespec pause = { !launch->poll, launch->poll ? POLL_NS : 0 };
+	double interrupted_at = 0;
 	sigset_t caught, before;
 	siginfo_t info;
 	pid_t child;
@@ -233,12 +253,14 @@ static int run_child(struct launch *launch)
 	}
 
 	while (!waitpid(child, &status, WNOHANG)) {
-		if (sigtimedwait(&caught, &info,
-				 launch->poll ?
-					 &(struct timespec){ 0, POLL_NS } :
-					 NULL) > 0 &&
-		    is_for_child(&info, child))
-			kill(child, info.si_signo);
+		int number = sigtimedwait(&caught, &info, &pause);
+
+		if (number > 0 && is_for_child(&info, child))
+			kill(child, number);
+		if (number == SIGINT && !interrupted_at)
+			interrupted_at = seconds_now();
+		if (launch->all)
+			end_wait_if_asked(launch->cgroup, &interrupted_at);
 		if (launch->poll)
 			launch->poll(launch);
 	}
@@ -268,13 +290,17 @@ static void explain_kill(const char *job, uint64_t refused_before)
 
 static int run_in_cgroup(struct launch *launch)
 {
-	uint64_t refused = number_in(MACHINE_COUNTERS, "swap_refused ");
 	char *job = make_job_cgroup(launch->window, !launch->no_compress),
 	     size[16];
 	uint64_t limit = least_limit(job);
+	struct counters before;
 	pid_t sizer;
 	int status;
 
+	read_machine(&before);
+	/* A job can run without the device, though nothing then counts. */
+	if (launch->job < 0 && !access(NETMALLOC_DEVICE, R_OK | W_OK))
+		open_job(launch, 0);
 	if (limit < launch->window / PAGE * PAGE && launch->window < NO_LIMIT)
 		warnx("the budget is %s, which is this caller's own limit",
 		      human_size(size, (double)limit));
@@ -291,7 +317,9 @@ static int run_in_cgroup(struct launch *launch)
 		.pool_hits = cgroup_number(job, "memory.stat", "zswpin "),
 	};
 	if (cgroup_number(job, "memory.events", "oom_kill "))
-		explain_kill(job, refused);
+		explain_kill(job, counter(&before, "swap_refused"));
+	if (launch->job >= 0 && job_stats(launch).totals.failed_faults)
+		explain_failed_swap(&before);
 	remove_job_cgroup(job);
 	launch->cgroup = NULL;
 	free(job);

@@ -6,11 +6,8 @@
  */
 #include <elf.h>
 #include <fcntl.h>
-#include <poll.h>
 #include <sys/param.h>
-#include <sys/prctl.h>
 #include <sys/stat.h>
-#include <sys/syscall.h>
 #include <sys/xattr.h>
 
 #include "job.h"
@@ -113,16 +110,11 @@ void check_preloadable(const char *name)
 	free(path);
 }
 
-/*
- * The mmap warning follows. A separate process watches the program, so that the
- * program makes no system call for this, and static children are seen too.
- */
+/* The mmap warning follows. */
 
 /* Any program has some stacks and static data. */
 #define USUAL_LOCAL_BYTES (16UL << 20)
 #define MAX_PROCESSES 256
-#define FIRST_PAUSE_MS 10
-#define LAST_PAUSE_MS 2000
 
 /* The heap's pages are those of a file, so they are not among these. */
 static uint64_t local_bytes(long pid)
@@ -161,8 +153,8 @@ static size_t add_children(long pid, long *pids, size_t count)
 	return count;
 }
 
-/* Returns true once it has printed the warning. */
-static bool check_process_tree(long first, uint64_t window)
+/* Returns true if it has printed the warning, for @first or a descendant. */
+bool warn_of_mmap(long first, uint64_t window)
 {
 	long pids[MAX_PROCESSES] = { first };
 	uint64_t local;
@@ -179,24 +171,4 @@ static bool check_process_tree(long first, uint64_t window)
 		count = add_children(pids[i], pids, count);
 	}
 	return false;
-}
-
-/* Call this before using the module, or the watcher would keep it loaded. */
-void start_mmap_warning(uint64_t window)
-{
-	pid_t us = getpid();
-	struct pollfd end = { .events = POLLIN };
-	int pause = FIRST_PAUSE_MS, reaper = us == 1;
-
-	/* An orphan would come back, as a child that the program never had. */
-	if (reaper || prctl(PR_GET_CHILD_SUBREAPER, &reaper) || reaper)
-		return;
-	end.fd = (int)syscall(SYS_pidfd_open, us, 0);
-	if (end.fd >= 0 && !detach(end.fd, true)) {
-		end.fd = STDIN_FILENO;
-		while (!poll(&end, 1, pause) && !check_process_tree(us, window))
-			pause = MIN(pause + pause / 8, LAST_PAUSE_MS);
-		_exit(0);
-	}
-	close(end.fd);
 }

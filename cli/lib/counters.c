@@ -58,6 +58,15 @@ void read_machine(struct counters *counters)
 	free(text);
 }
 
+/* Returns what the module was given as its server, to be freed. */
+char *server_name(void)
+{
+	char *name = read_file(PARAMETERS "/server") ?: text_of("?");
+
+	name[strcspn(name, "\n")] = '\0';
+	return name;
+}
+
 bool store_is_up(const struct counters *machine)
 {
 	return !strcmp(machine->state, "up");

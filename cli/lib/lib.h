@@ -61,6 +61,7 @@ char *find_heap_library(void);
 const char *human_size(char text[static 16], double bytes);
 uint64_t window_option(const char *text);
 char *output_of(const char *const *command, const char *const *environment);
+void leave_terminal(int input, bool speaks);
 bool detach(int input, bool speaks);
 double seconds_now(void);
 
@@ -97,6 +98,7 @@ struct counters {
 };
 
 void read_machine(struct counters *counters);
+char *server_name(void);
 bool store_is_up(const struct counters *machine);
 bool next_process(char **text, struct counters *counters);
 char *read_processes(void);

@@ -176,9 +176,20 @@ char *output_of(const char *const *command, const char *const *environment)
 	return NULL;
 }
 
-/*
- * As fork(), but the new process is nobody's child and has no terminal. It has
- * @input as its standard input, and otherwise at most standard error.
+/* Leaves us @input as standard input, and otherwise at most standard error. */
+void leave_terminal(int input, bool speaks)
+{
+	setsid();
+	dup2(input, STDIN_FILENO);
+	if (input < 0)
+		close(STDIN_FILENO);
+	close(STDOUT_FILENO);
+	closefrom(STDERR_FILENO + speaks);
+	if (chdir("/"))
+		_exit(0);
+}
+
+/* As fork(), but the new process is nobody's child and has left the terminal.
  */
 bool detach(int input, bool speaks)
 {
@@ -190,11 +201,8 @@ bool detach(int input, bool speaks)
 		waitpid(child, NULL, 0);
 		return true;
 	}
-	setsid();
-	dup2(input, STDIN_FILENO);
-	close(STDOUT_FILENO);
-	closefrom(STDERR_FILENO + speaks);
-	if (chdir("/") || fork())
+	leave_terminal(input, speaks);
+	if (fork())
 		_exit(0);
 	return false;
 }

@@ -90,7 +90,7 @@ void nm_counters_read(const struct nm_counters *counters,
 	stats->peak_pool_size = nm_peak(counters, NM_peak_pool_size);
 }
 
-static long machine_total(unsigned int slot)
+long nm_machine_total(unsigned int slot)
 {
 	long total = 0;
 	int cpu;
@@ -109,7 +109,7 @@ void nm_counters_show(struct seq_file *out, const struct nm_counters *counters)
 
 	for (i = 0; i < end; i++) {
 		n = counters ? atomic_long_read(&counters->value[i]) :
-			       machine_total(i);
+			       nm_machine_total(i);
 		seq_printf(out, "%s %ld\n", names[i], n);
 	}
 	if (counters)
@@ -120,7 +120,7 @@ void nm_counters_show(struct seq_file *out, const struct nm_counters *counters)
 	seq_puts(out, "wait_us");
 	for (i = 0; i < NM_WAIT_BUCKETS; i++) {
 		n = counters ? atomic_long_read(&counters->waited[i]) :
-			       machine_total(NM_MACHINE_END + i);
+			       nm_machine_total(NM_MACHINE_END + i);
 		if (n)
 			seq_printf(out, " %llu:%ld", bucket_floor(i + 1), n);
 	}

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0 */
-/* What users may watch: counters, jobs and tracepoints. */
+/* What users may watch: counters, jobs, notices and tracepoints. */
 #ifndef NM_COUNTERS_H
 #define NM_COUNTERS_H
 
@@ -48,6 +48,7 @@
 #define NM_MACHINE_COUNTERS(X)                                          \
 	X(processes) /* address spaces that have called us */           \
 	X(store_pages) /* pages that the store holds for us */          \
+	X(pages_lost) /* that it held when it said it had lost them */  \
 	X(bytes_sent) /* to the server, headers included */             \
 	X(bytes_received) /* from it */                                 \
 	X(reconnects) /* connections made again */                      \
@@ -94,6 +95,7 @@ struct nm_counters {
 void nm_count(struct nm_counters *counters, enum nm_process_counter which,
 	      long delta);
 void nm_count_machine(enum nm_machine_counter which, long delta);
+long nm_machine_total(unsigned int slot);
 void nm_count_fault(struct nm_counters *counters, unsigned long address,
 		    u64 wait_ns, u32 flags);
 void nm_count_swapped(struct page *page, enum nm_process_counter which);
@@ -136,5 +138,12 @@ void nm_jobs_count(struct page *page, enum nm_process_counter which);
 void nm_job_record(struct nm_job *job, unsigned long address, u64 wait_ns,
 		   u32 flags);
 ssize_t nm_job_read(struct nm_job *job, char __user *buffer, size_t size);
+
+struct nm_listener *nm_listener_new(void);
+void nm_listener_free(struct nm_listener *listener);
+ssize_t nm_listener_read(struct nm_listener *listener, char __user *buffer,
+			 size_t size, loff_t *position);
+void nm_notify_waiting(void);
+void nm_notify_failure(const char *cause);
 
 #endif

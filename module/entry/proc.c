@@ -31,6 +31,39 @@ static int show_counters(struct seq_file *out, void *unused)
 	return 0;
 }
 
+static int show_cipher(struct seq_file *out, void *unused)
+{
+	seq_printf(out, "%s\n", nm_store_cipher() ?: "none");
+	return 0;
+}
+
+static int open_notices(struct inode *inode, struct file *file)
+{
+	file->private_data = nm_listener_new();
+	return file->private_data ? 0 : -ENOMEM;
+}
+
+static ssize_t read_notices(struct file *file, char __user *buffer, size_t size,
+			    loff_t *position)
+{
+	return nm_listener_read(file->private_data, buffer, size, position);
+}
+
+static int release_notices(struct inode *inode, struct file *file)
+{
+	nm_listener_free(file->private_data);
+	return 0;
+}
+
+/*
+ * Unlike the device, this file does not keep the module loaded. It cannot be
+ * polled, since a sleeper would then be left on a queue that has been unloaded.
+ */
+static const struct proc_ops notices_ops = { .proc_open = open_notices,
+					     .proc_read = read_notices,
+					     .proc_lseek = default_llseek,
+					     .proc_release = release_notices };
+
 /* The rule of /proc/PID/maps, whose own check modules cannot call. */
 static bool may_see(const struct file *file, struct task_struct *task,
 		    struct mm_struct *mm)
@@ -158,6 +191,8 @@ int nm_proc_init(void)
 	directory = proc_mkdir("netmalloc", NULL);
 	if (directory &&
 	    proc_create_single("counters", 0444, directory, show_counters) &&
+	    proc_create_single("cipher", 0444, directory, show_cipher) &&
+	    proc_create("notices", 0444, directory, &notices_ops) &&
 	    proc_create_single("topics", 0444, directory, nm_topics_show) &&
 	    proc_create_single("all_topics", 0400, directory,
 			       nm_topics_show_all) &&

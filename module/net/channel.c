@@ -69,11 +69,15 @@ bool nm_channel_claim(struct nm_channel *channel,
 
 static void time_out(struct nm_channel *channel, const char *reason)
 {
-	if (xchg(&channel->link->state, STORAGE_DOWN) != STORAGE_DOWN)
+	bool gives_up = nm_timeout();
+
+	WRITE_ONCE(channel->link->state,
+		   gives_up ? STORAGE_DOWN : STORAGE_RECONNECTING);
+	if (!xchg(&channel->link->overdue, true))
 		pr_err_ratelimited("server %s: no answer for %lu s (%s)\n",
 				   nm_server_name(channel->link),
-				   nm_timeout() / HZ, reason);
-	nm_queue_fail(channel, -ETIMEDOUT, false);
+				   nm_patience() / HZ, reason);
+	nm_queue_fail(channel, gives_up ? NM_FAIL_AWAITED : NM_FAIL_FAST);
 }
 
 static void attach_socket(struct nm_channel *channel, struct socket *sock)
@@ -135,7 +139,7 @@ static void reconnect(struct nm_channel *channel)
 			return;
 		}
 		nm_count_machine(NM_errors_connect, 1);
-		if (PTR_ERR(sock) == -EXDEV && !nm_link_is_down(link))
+		if (PTR_ERR(sock) == -EXDEV && !nm_link_is_overdue(link))
 			pr_warn_ratelimited("server %s: refused: %s\n",
 					    link->servers[server].text, reason);
 		pr_debug("server %s: %s\n", link->servers[server].text, reason);
@@ -169,7 +173,7 @@ static unsigned long silence_limit(struct nm_channel *channel)
 {
 	if (channel->link->v1)
 		return nm_timeout() ?: MAX_JIFFY_OFFSET;
-	return max_t(unsigned long, (nm_timeout() ?: 30 * HZ) / 3, HZ);
+	return max_t(unsigned long, nm_patience() / 3, HZ);
 }
 
 /* While the store is nearly full, one channel pings it to learn of new room. */
@@ -249,7 +253,7 @@ static int channel_thread(void *data)
 			 */
 			if (nm_queue_overdue(channel) &&
 			    (time_after(jiffies,
-					connected_at + nm_timeout() / 4) ||
+					connected_at + nm_patience() / 4) ||
 			     backoff == MAX_BACKOFF))
 				time_out(channel, reason);
 			if (time_after_eq(channel->waiting_since, connected_at))
@@ -294,7 +298,7 @@ void nm_channels_stop(struct nm_link *link, unsigned int keep)
 		kthread_stop(channel->thread);
 		if (channel->sock)
 			disconnect(channel);
-		nm_queue_fail(channel, -ESHUTDOWN, true);
+		nm_queue_fail(channel, NM_FAIL_ALL);
 	}
 }
 
@@ -311,7 +315,7 @@ static void release_done(struct storage_request *request, int error)
 
 /*
  * Tells the server to free our pages, and stops all channels. A server that
- * does not hear this frees them after its grace period.
+ * does not hear this frees them when it needs their room.
  */
 void nm_channels_release(struct nm_link *link)
 {
@@ -325,7 +329,7 @@ void nm_channels_release(struct nm_link *link)
 	nm_channels_stop(link, 1);
 	init_completion(&release.answered);
 	nm_channel_submit(&link->channels[NM_CHANNEL_DEMAND], &release.request);
-	if (!nm_link_is_down(link))
+	if (!nm_link_is_overdue(link))
 		wait_for_completion_timeout(&release.answered, RELEASE_TIMEOUT);
 	/* Protocol 1 has no reply to wait for: let the bytes leave. */
 	if (link->v1)

@@ -5,6 +5,7 @@
 #include <linux/tcp.h>
 
 #include "compat.h"
+#include "counters/counters.h"
 #include "link.h"
 
 #define HANDSHAKE_SECONDS 3
@@ -251,6 +252,9 @@ static int accept_store(struct handshake *handshake, unsigned int server)
 			link->v1   ? "protocol 1 ties them to a connection" :
 			same_store ? "we were away for too long" :
 				     "it restarted empty");
+		if (!link->paging)
+			nm_count_machine(NM_pages_lost,
+					 nm_machine_total(NM_store_pages));
 		WRITE_ONCE(link->wrote, false);
 		WRITE_ONCE(link->epoch, link->epoch + 1);
 	}

@@ -10,7 +10,7 @@
 #define MAX_KEY 4096
 
 /* Not kernel_read_file(): it has no purpose for us to name, and LSMs warn. */
-static ssize_t read_key(const char *path, u8 *key)
+static ssize_t read_key(const char *path, u8 *key, umode_t *mode)
 {
 	struct file *file = filp_open(path, O_RDONLY | O_NONBLOCK, 0);
 	ssize_t size = -EINVAL;
@@ -18,7 +18,8 @@ static ssize_t read_key(const char *path, u8 *key)
 
 	if (IS_ERR(file))
 		return PTR_ERR(file);
-	if (S_ISREG(file_inode(file)->i_mode) && file->f_op->read_iter)
+	*mode = file_inode(file)->i_mode;
+	if (S_ISREG(*mode) && file->f_op->read_iter)
 		size = kernel_read(file, key, MAX_KEY + 1, &position);
 	fput(file);
 	return size;
@@ -39,7 +40,8 @@ int nm_load_key(struct crypto_shash **hmac, const char *parameter,
 		const char *path)
 {
 	u8 *key = kmalloc(MAX_KEY + 1, GFP_KERNEL);
-	ssize_t size = key ? read_key(path, key) : -ENOMEM, used = size;
+	umode_t mode = 0;
+	ssize_t size = key ? read_key(path, key, &mode) : -ENOMEM, used = size;
 	const char *wrong = "HMAC-SHA256 is not available";
 	int error = size < 0 ? size : -EINVAL;
 
@@ -51,6 +53,8 @@ int nm_load_key(struct crypto_shash **hmac, const char *parameter,
 		wrong = "a key has at most " __stringify(MAX_KEY) " bytes";
 	else if (used < MIN_KEY)
 		wrong = "a key has at least " __stringify(MIN_KEY) " bytes";
+	else if (mode & 0006)
+		wrong = "every user can read or change it: run 'chmod 600' on it, and make a new key if others may have seen it";
 	else
 		error = set_key(hmac, key, used);
 	kfree_sensitive(key);

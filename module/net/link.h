@@ -59,6 +59,13 @@ enum nm_channel_id {
 	NM_MAX_CHANNELS = NM_CHANNEL_EXCLUSIVE + 8
 };
 
+/* Which of a channel's requests fail. Each kind includes those before it. */
+enum nm_failing {
+	NM_FAIL_FAST,
+	NM_FAIL_AWAITED,
+	NM_FAIL_ALL
+};
+
 struct nm_address {
 	struct sockaddr_storage socket;
 	char text[80];
@@ -152,10 +159,12 @@ struct nm_link {
 	atomic_t connected; /* channels */
 	atomic64_t last_tag;
 	/*
-	 * A lost connection makes the state RECONNECTING, and a time-out DOWN.
-	 * Any handshake or reply, on any channel, makes it UP again.
+	 * A lost connection makes the state RECONNECTING. After nm_patience()
+	 * the link is overdue, and also DOWN unless timeout=0. Any handshake or
+	 * reply, on any channel, makes it UP again.
 	 */
 	enum storage_state state;
+	bool overdue;
 };
 
 void nm_relay_init(struct nm_link *paging);
@@ -193,16 +202,16 @@ void nm_queue_advance(struct nm_channel *channel,
 void nm_queue_resume(struct nm_channel *channel);
 void nm_queue_rewind(struct nm_channel *channel);
 void nm_queue_take_over(struct nm_channel *channel, struct nm_channel *from);
-void nm_queue_fail(struct nm_channel *channel, int error, bool removals);
+void nm_queue_fail(struct nm_channel *channel, enum nm_failing which);
 bool nm_queue_overdue(struct nm_channel *channel);
 void nm_channel_break(struct nm_channel *channel, const char *reason);
 void nm_channel_kick(struct nm_channel *channel);
 void nm_link_answered(struct nm_link *link);
 enum nm_wire_op nm_wire_op_of(const struct storage_request *request);
 
-static inline bool nm_link_is_down(struct nm_link *link)
+static inline bool nm_link_is_overdue(struct nm_link *link)
 {
-	return READ_ONCE(link->state) == STORAGE_DOWN;
+	return READ_ONCE(link->overdue) && READ_ONCE(link->state) != STORAGE_UP;
 }
 
 static inline const char *nm_server_name(struct nm_link *link)
@@ -213,6 +222,11 @@ static inline const char *nm_server_name(struct nm_link *link)
 static inline unsigned long nm_timeout(void)
 {
 	return READ_ONCE(nm_params.timeout) * (unsigned long)HZ;
+}
+
+static inline unsigned long nm_patience(void)
+{
+	return nm_timeout() ?: NM_PATIENCE * HZ;
 }
 
 #endif

@@ -22,8 +22,9 @@ void nm_channel_break(struct nm_channel *channel, const char *reason)
  */
 void nm_link_answered(struct nm_link *link)
 {
-	if (READ_ONCE(link->state) != STORAGE_UP &&
-	    xchg(&link->state, STORAGE_UP) == STORAGE_DOWN)
+	if (READ_ONCE(link->state) != STORAGE_UP)
+		WRITE_ONCE(link->state, STORAGE_UP);
+	if (READ_ONCE(link->overdue) && xchg(&link->overdue, false))
 		pr_info_ratelimited("server %s is back\n",
 				    nm_server_name(link));
 }
@@ -42,8 +43,9 @@ static void start_waiting(struct nm_channel *channel)
 	channel->waiting = true;
 	WRITE_ONCE(channel->active_at, jiffies);
 	/* If another channel has timed out already, this one need not wait. */
-	channel->waiting_since =
-		jiffies - (nm_link_is_down(channel->link) ? nm_timeout() : 0);
+	channel->waiting_since = jiffies - (nm_link_is_overdue(channel->link) ?
+						    nm_patience() :
+						    0);
 }
 
 static void add(struct nm_channel *channel, struct storage_request *request)
@@ -170,19 +172,26 @@ void nm_queue_take_over(struct nm_channel *channel, struct nm_channel *from)
  * Removals have nobody waiting for them, and the server would keep their pages
  * if we forgot them. They stay until the channel stops.
  */
-void nm_queue_fail(struct nm_channel *channel, int error, bool removals)
+static enum nm_failing failing_kind(const struct storage_request *request)
+{
+	if (request->op == STORAGE_REMOVE || request->op == STORAGE_DROP)
+		return NM_FAIL_ALL;
+	return request->failfast ? NM_FAIL_FAST : NM_FAIL_AWAITED;
+}
+
+void nm_queue_fail(struct nm_channel *channel, enum nm_failing which)
 {
 	struct storage_request *request, *next;
 	LIST_HEAD(failed);
 
 	spin_lock_bh(&channel->lock);
 	list_for_each_entry_safe(request, next, &channel->queued, link)
-		if (removals || (request->op != STORAGE_REMOVE &&
-				 request->op != STORAGE_DROP))
+		if (failing_kind(request) <= which)
 			list_move_tail(&request->link, &failed);
 	spin_unlock_bh(&channel->lock);
 	list_for_each_entry_safe(request, next, &failed, link)
-		request->done(request, error);
+		request->done(request,
+			      which == NM_FAIL_ALL ? -ESHUTDOWN : -ETIMEDOUT);
 }
 
 bool nm_queue_overdue(struct nm_channel *channel)
@@ -190,8 +199,9 @@ bool nm_queue_overdue(struct nm_channel *channel)
 	bool overdue;
 
 	spin_lock_bh(&channel->lock);
-	overdue = nm_timeout() && channel->waiting &&
-		  time_after_eq(jiffies, channel->waiting_since + nm_timeout());
+	overdue = channel->waiting &&
+		  time_after_eq(jiffies,
+				channel->waiting_since + nm_patience());
 	spin_unlock_bh(&channel->lock);
 	return overdue;
 }

@@ -68,7 +68,7 @@ const char *nm_relay_why_unusable(void)
 /* Is an answer to be expected soon? Either link may be the first to connect. */
 bool nm_relay_is_up(void)
 {
-	return !nm_relay_why_unusable() && !nm_link_is_down(&relay) &&
+	return !nm_relay_why_unusable() && !nm_link_is_overdue(&relay) &&
 	       (atomic_read(&relay.connected) ||
 		atomic_read(&relay.paging->connected));
 }

@@ -54,7 +54,9 @@ static int walk_range(struct walk *walk, step_fn *step)
 			int result = nm_io_wait(walk->io);
 
 			walk->io = NULL;
-			if (result && load)
+			if (result == -EINTR)
+				error = result;
+			else if (result && load)
 				error = -EIO;
 		}
 		if (fatal_signal_pending(current))

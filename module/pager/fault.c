@@ -22,7 +22,7 @@
 #include "compat.h"
 #include "internal.h"
 
-/* A killed thread still updates its robust futexes, but waits only so long. */
+/* An exiting thread waits only so long for memory. */
 #define EXIT_TIMEOUT (HZ / 4)
 /* A fault sleeps for this long before it drops its VMA's lock. */
 #define VMA_LOCK_TIMEOUT (HZ / 100 + 1)
@@ -52,6 +52,9 @@ struct fault {
 	struct nm_io *answered_io;
 	/* This keeps the module loaded after the fault has dropped its lock. */
 	struct file *file;
+	/* Why it has stopped waiting for the store, as nm_wait_check() says. */
+	int gave_up;
+	int failure; /* the error that log_sigbus() has logged */
 	/* How long an exiting thread has waited for memory. */
 	unsigned int nomem_jiffies;
 };
@@ -66,7 +69,8 @@ static void read_ahead_and_kick(struct fault *fault, enum step step,
 static vm_fault_t end_fault(struct fault *fault, vm_fault_t result);
 static enum step log_sigbus(struct fault *fault, int error);
 static bool read_error_is_final(struct fault *fault);
-static bool is_hole_in_core(void *entry);
+static bool dumps_without_store(struct nm_pager *pager);
+static bool is_hole_in_core(struct nm_pager *pager, void *entry);
 static enum step direct_reclaim(struct fault *fault);
 static vm_fault_t fault_wait(struct fault *fault);
 
@@ -90,6 +94,8 @@ vm_fault_t nm_pager_fault(struct nm_pager *pager, struct vm_fault *vmf)
 	}
 	result |= end_fault(&fault, result);
 	nm_charge_end(old_memcg);
+	if (unlikely(fault.failure))
+		nm_notify_failure(nm_store_strerror(fault.failure));
 	if (fault.file)
 		fput(fault.file);
 	return result;
@@ -167,7 +173,8 @@ static enum step try_fault_locked(struct fault *fault)
 	fault->thread = fault->thread ?: nm_thread_enter(pager);
 	if (unlikely(!fault->thread))
 		return NEEDS_MEMORY;
-	if (unlikely(current->flags & PF_DUMPCORE) && is_hole_in_core(entry))
+	if (unlikely(current->flags & PF_DUMPCORE) &&
+	    is_hole_in_core(pager, entry))
 		return FAILED;
 
 	if (!fault->thread->retrying || fault->thread->index != fault->index)
@@ -212,7 +219,8 @@ static enum step start_read(struct fault *fault, struct nm_slot *slot)
 		return FAILED;
 	if (slot && nm_pool_has(slot) && !fault->thread->pool_hit_at)
 		fault->thread->pool_hit_at = ktime_get_ns();
-	fault->io = nm_evict_direct(fault->pager);
+	if (!dumps_without_store(fault->pager))
+		fault->io = nm_evict_direct(fault->pager);
 	if (fault->io)
 		return NEEDS_IO;
 	page = fault->spare ?: nm_page_reuse(fault->pager);
@@ -325,6 +333,7 @@ static enum step log_sigbus(struct fault *fault, int error)
 			   fault->vmf->address, nm_store_strerror(error),
 			   ERR_PTR(error));
 	nm_count(fault->pager->counters, NM_failed_faults, 1);
+	fault->failure = error;
 	return FAILED;
 }
 
@@ -341,17 +350,39 @@ static bool read_error_is_final(struct fault *fault)
 	return true;
 }
 
-/*
- * A core file gets a hole for a page that was never written, and for a stored
- * page that no pool has while the store is down.
- */
-static bool is_hole_in_core(void *entry)
+static void give_up_dump(struct nm_pager *pager)
+{
+	if (!xchg(&pager->dump_gave_up, true))
+		pr_warn_ratelimited(
+			"the store is away, so the core file of process %d has zeros in place of its pages\n",
+			task_tgid_nr(current));
+}
+
+/* Is this a core dump that will wait for the store no more? */
+static bool dumps_without_store(struct nm_pager *pager)
 {
 	struct storage_status store;
 
+	if (likely(!(current->flags & PF_DUMPCORE)))
+		return false;
 	nm_store_status(&store);
+	if (store.overdue)
+		give_up_dump(pager);
+	return READ_ONCE(pager->dump_gave_up);
+}
+
+/*
+ * A core file gets a hole for a page that was never written, and for one that
+ * only a store that is overdue could give.
+ */
+static bool is_hole_in_core(struct nm_pager *pager, void *entry)
+{
+	struct nm_frame *frame = nm_as_frame(entry);
+
+	if (frame)
+		return frame->state == NM_LOADING && dumps_without_store(pager);
 	return !entry || (nm_is_stored(entry) && !nm_pool_has(entry) &&
-			  store.state == STORAGE_DOWN);
+			  dumps_without_store(pager));
 }
 
 /*
@@ -387,28 +418,6 @@ static void poll_io(struct nm_io *io)
 	       !need_resched() && !mmap_lock_is_contended(pager->mm) &&
 	       ktime_get_ns() < deadline)
 		cpu_relax();
-}
-
-/*
- * Returns true if the answer came. If @restartable, any signal ends the wait.
- * The thread then goes back to user space, where it can be stopped or frozen,
- * and faults again afterwards.
- */
-static bool sleep_on_io(struct nm_io *io, bool restartable)
-{
-	struct completion *answered = &io->answered;
-	long left;
-
-	if (restartable)
-		return !wait_for_completion_interruptible(answered);
-	if (!(current->flags & PF_EXITING))
-		return !wait_for_completion_killable(answered);
-	/* No signal wakes a thread whose program is exiting. */
-	do {
-		left = wait_for_completion_killable_timeout(answered,
-							    EXIT_TIMEOUT);
-	} while (!left && !nm_is_killed(current));
-	return left > 0;
 }
 
 static bool is_read_of(const struct nm_io *io, pgoff_t index)
@@ -476,16 +485,29 @@ static bool wait_for_memory(struct fault *fault)
  * Waits for the fault's I/O, or else for memory. On entry *@unlock says whether
  * the fault's lock may be dropped, and on return whether it was. Returns false
  * if the wait was cut short.
+ *
+ * Any signal ends the wait of a fault from user space that has dropped its
+ * lock. The thread then goes back there, where it can be stopped or frozen, and
+ * faults again afterwards.
  */
 static bool do_wait(struct fault *fault, bool *unlock)
 {
 	const unsigned int user_flags = FAULT_FLAG_USER |
 					FAULT_FLAG_INTERRUPTIBLE;
 	unsigned int flags = fault->vmf->flags;
+	u64 since = fault->thread ? fault->thread->waiting_since : 0;
+	int error;
 
 	if (fault->io && wait_briefly(fault)) {
 		*unlock = false;
 		return true;
+	}
+	since = since ?: ktime_get_ns();
+	/* Only a call that has kept its lock can return SIGBUS. */
+	fault->gave_up = fault->io ? nm_wait_check(since) : 0;
+	if (fault->gave_up) {
+		*unlock = false;
+		return false;
 	}
 	if ((current->flags & PF_EXITING) && (!fault->io || !fault->thread))
 		*unlock = false;
@@ -495,11 +517,14 @@ static bool do_wait(struct fault *fault, bool *unlock)
 	}
 	if (!fault->io)
 		return wait_for_memory(fault);
-	if (!sleep_on_io(fault->io,
-			 *unlock && (flags & user_flags) == user_flags))
-		return false;
-	nm_io_sample_wake_up(fault->io);
-	return true;
+	error = nm_wait_for_answer(&fault->io->answered, since,
+				   *unlock &&
+					   (flags & user_flags) == user_flags);
+	if (!error)
+		nm_io_sample_wake_up(fault->io);
+	else if (error != -ERESTARTSYS)
+		fault->gave_up = error;
+	return !error;
 }
 
 /* Counts the wait in the kernel's pressure stall information (PSI). */
@@ -529,6 +554,7 @@ static bool wait_as_memstall(struct fault *fault, bool *unlock)
  *   is answered while it spins         keeps its lock        goes on
  *   has the VMA's lock, and is         keeps its lock        goes on
  *     answered within 10 ms
+ *   has given up, as after Ctrl-C      none                  SIGBUS
  *   has FAULT_FLAG_ALLOW_RETRY         drops its lock        RETRY
  *   is any other                       keeps its lock        goes on, or
  *                                                            SIGBUS if killed
@@ -555,5 +581,9 @@ static vm_fault_t fault_wait(struct fault *fault)
 	/* This call has dropped its lock, so the next one returns SIGBUS. */
 	if (!waited && nm_is_killed(current) && fault->thread)
 		fault->thread->timed_out = true;
+	if (fault->gave_up == -ETIMEDOUT)
+		give_up_dump(fault->pager);
+	if (fault->gave_up == -EINTR && !unlock)
+		log_sigbus(fault, -EINTR);
 	return unlock ? VM_FAULT_RETRY : VM_FAULT_SIGBUS;
 }

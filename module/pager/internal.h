@@ -245,6 +245,7 @@ struct nm_pager {
 	struct list_head plug; /* nm_unlock() submits these I/O requests. */
 	bool freeing; /* The pager is being freed. */
 	bool oom_reaping; /* Its pages are being dropped, and faults fail. */
+	bool dump_gave_up; /* Its core dump waits for the store no more. */
 	struct xarray pages; /* frame.h describes the entries. */
 
 	struct nm_frames frames;

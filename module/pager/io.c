@@ -431,7 +431,7 @@ int nm_io_complete(struct nm_io *io)
 /* Waits killably for a request, completes it, and drops the reference to it. */
 int nm_io_wait(struct nm_io *io)
 {
-	int error = wait_for_completion_killable(&io->answered) ?
+	int error = nm_wait_for_answer(&io->answered, ktime_get_ns(), false) ?
 			    -EINTR :
 			    nm_io_complete(io);
 

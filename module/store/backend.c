@@ -124,6 +124,8 @@ const char *nm_store_strerror(int error)
 		return "the store returned a wrong page (bad checksum)";
 	case -ETIMEDOUT:
 		return "the server has not answered within the time-out";
+	case -EINTR:
+		return "Ctrl-C has ended its wait for the store";
 	}
 	return "the store cannot be read";
 }
@@ -140,6 +142,7 @@ void nm_store_status(struct storage_status *status)
 	};
 	if (ops && ops->status)
 		ops->status(status);
+	status->overdue |= status->state == STORAGE_DOWN;
 	srcu_read_unlock(&users, cookie);
 }
 

@@ -75,16 +75,18 @@ int nm_integrity_init(bool encrypt);
 void nm_integrity_exit(void);
 size_t nm_integrity_size(void);
 void nm_slot_set_checksum(struct nm_slot *slot, struct page *page);
+int nm_slot_encrypt(struct nm_slot *slot, struct page *page, struct page *out);
+int nm_slot_verify(struct nm_slot *slot, struct page *page);
 
-struct page *nm_integrity_generate(struct nm_integrity *integrity,
-				   struct page *page, pgoff_t index);
-void nm_integrity_put(struct page *page);
-int nm_integrity_verify(const struct nm_integrity *integrity, struct page *page,
-			pgoff_t index);
+/* bounce.c */
+int nm_bounce_init(void);
+void nm_bounce_exit(void);
+void nm_bounce_submit(struct nm_transfer *transfer);
+void nm_bounce_end(struct nm_transfer *transfer);
 
-/* killed.c */
-int nm_kills_init(void);
-void nm_kills_exit(void);
+/* wait.c */
+int nm_signals_init(void);
+void nm_signals_exit(void);
 
 /* backend.c */
 int nm_store_attach(const struct storage_ops *ops, const char *param);

@@ -107,12 +107,10 @@ static int choose(const char *server)
 	return 0;
 }
 
-int nm_store_open(const char *server)
+int nm_store_open(void)
 {
-	int error = choose(server);
+	int error = netmalloc_register_storage("tcp", &nm_storage_net);
 
-	if (!error)
-		error = netmalloc_register_storage("tcp", &nm_storage_net);
 	if (!error)
 		error = netmalloc_register_storage("local", &nm_storage_local);
 	if (error)
@@ -129,20 +127,26 @@ void nm_store_close(void)
 
 int nm_store_init(void)
 {
-	int error = nm_integrity_init(nm_params.encrypt);
+	int error = choose(nm_params.server);
 
+	if (!nm_params.encrypt_given)
+		nm_params.encrypt = !strcmp(wanted, "tcp");
+	error = error ?: nm_integrity_init(nm_params.encrypt);
 	if (error)
 		return error;
-	error = nm_pools_init() ?: nm_kills_init();
+	if (nm_params.encrypt)
+		error = nm_bounce_init();
+	error = error ?: nm_pools_init() ?: nm_signals_init();
 	if (error)
-		goto no_kills;
+		goto no_signals;
 	error = nm_extents_init();
 	if (!error)
 		return 0;
 
-	nm_kills_exit();
-no_kills:
+	nm_signals_exit();
+no_signals:
 	nm_pools_exit();
+	nm_bounce_exit();
 	nm_integrity_exit();
 	return error;
 }
@@ -151,7 +155,8 @@ no_kills:
 void nm_store_exit(void)
 {
 	nm_extents_exit();
-	nm_kills_exit();
+	nm_signals_exit();
 	nm_pools_exit();
+	nm_bounce_exit();
 	nm_integrity_exit();
 }

@@ -8,9 +8,11 @@
  *   extent.c     slots, and trimming those that nobody holds
  *   pool.c       compressed pages on this machine, and server=local
  *   sizeclass.c  the memory that those are packed into
- *   integrity.c  checksums and encryption
+ *   bounce.c     the pages that writes are encrypted into
+ *   integrity.c  the checksums and tags of stored pages
+ *   cipher.c     encrypting and decrypting a page
+ *   wait.c       how long a program's thread waits for the store
  *   backend.c    the backend in use
- *   killed.c     which exiting threads stop waiting for the store
  *
  * A slot is the place of one page in the store. An owner is a number under
  * which pages are stored, and an extent describes 64 consecutive slots of one
@@ -49,7 +51,7 @@
 /* The objects in a pool have sizes that are multiples of this. */
 #define NM_CLASS_STEP 64
 
-struct crypto_aead;
+struct nm_cipher;
 struct nm_counters;
 struct nm_family;
 struct nm_owner;
@@ -58,7 +60,7 @@ struct nm_transfer;
 /* What we keep of a stored page in order to verify it when it comes back. */
 struct nm_integrity {
 	u64 sum;
-	/* The rest exists only with encrypt=1: see nm_integrity_size(). */
+	/* The rest exists only with encryption: see nm_integrity_size(). */
 	u32 counter; /* With @sum, it is the nonce. */
 	u8 tag[16];
 } __packed __aligned(4);
@@ -164,7 +166,7 @@ struct nm_transfer {
 	int error;
 	u32 capacity;
 	u32 epoch; /* the store's epoch when the transfer was made */
-	u8 generated; /* So many pages came from nm_integrity_generate(). */
+	bool bounced; /* Its pages have been replaced by encrypted copies. */
 	bool borrows_slots; /* The caller holds them, so we take no lock. */
 	/* The caller sets these three before it submits a SAVE. */
 	enum nm_route route;
@@ -188,7 +190,7 @@ struct nm_poll_stats {
 
 /* The store is usable between the two inner calls. */
 int nm_store_init(void);
-int nm_store_open(const char *server);
+int nm_store_open(void);
 void nm_store_close(void);
 void nm_store_exit(void);
 
@@ -200,6 +202,7 @@ bool nm_store_can_hold(unsigned long pages);
 unsigned long nm_write_stall_time(void);
 void nm_store_failed(const struct storage_request *request, int error);
 const char *nm_store_strerror(int error);
+const char *nm_store_cipher(void);
 
 struct nm_pool *nm_pool_new(struct nm_counters *counters, struct mm_struct *mm);
 void nm_pool_fork(struct nm_pool *child, struct nm_pool *parent);
@@ -240,11 +243,19 @@ unsigned long nm_transfer_verify(struct nm_transfer *transfer);
 void nm_transfer_release_pages(struct nm_transfer *transfer);
 void nm_transfer_put(struct nm_transfer *transfer);
 
-int nm_cipher_new(struct crypto_aead **cipher, const char *parameter,
-		  const u8 key[NM_CIPHER_KEY]);
-int nm_cipher_run(struct crypto_aead *cipher, struct page *from,
-		  struct page *to, u64 nonce, u32 more_nonce, u8 *tag);
+int nm_cipher_new(struct nm_cipher **out, const u8 key[NM_CIPHER_KEY],
+		  const char *way_out);
+void nm_cipher_free(struct nm_cipher *cipher);
+const char *nm_cipher_driver(struct nm_cipher *cipher);
+int nm_cipher_run(struct nm_cipher *cipher, struct page *from, struct page *to,
+		  u64 nonce, u32 more_nonce, u8 *tag);
 
+/* A thread that sleeps on the store calls nm_wait_check() this often. */
+#define NM_WAIT_STEP (HZ / 4)
+
+int nm_wait_check(u64 since_ns);
+int nm_wait_for_answer(struct completion *answered, u64 since_ns,
+		       bool restartable);
 bool nm_is_killed(struct task_struct *task);
 void nm_poll_sample(u64 *average, u64 sample_ns);
 u64 nm_poll_deadline(const struct nm_poll_stats *poll_stats,

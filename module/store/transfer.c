@@ -11,6 +11,7 @@
 
 #include "counters/counters.h"
 #include "internal.h"
+#include "params.h"
 
 /* The machine's unfinished writes, and when they began or one last ended. */
 static atomic_t writes;
@@ -29,6 +30,8 @@ static void request_done(struct storage_request *request, int error)
 	struct nm_transfer *transfer = container_of(request, struct nm_transfer,
 						    request);
 
+	if (transfer->bounced)
+		nm_bounce_end(transfer);
 	transfer->error = error;
 	transfer->end_io(transfer);
 }
@@ -98,24 +101,6 @@ void nm_transfer_add(struct nm_transfer *transfer, struct nm_slot *slot,
 		nm_slot_get(slot);
 }
 
-static int generate_integrity(struct nm_transfer *transfer)
-{
-	struct page *out, **pages = transfer->request.pages;
-	u32 n;
-
-	for (n = 0; n < transfer->request.count; n++) {
-		out = nm_integrity_generate(&transfer->slots[n]->integrity,
-					    pages[n],
-					    nm_slot_index(transfer->slots[n]));
-		if (!out)
-			return -ENOMEM;
-		put_page(pages[n]);
-		pages[n] = out;
-		transfer->generated++;
-	}
-	return 0;
-}
-
 static int load_from_pool(struct nm_transfer *transfer)
 {
 	int error = 0;
@@ -163,10 +148,14 @@ static bool is_write_to_backend(const struct nm_transfer *transfer)
 static int prepare_pages(struct nm_transfer *transfer)
 {
 	int error = 0;
+	u32 n;
 
 	if (transfer->route == NM_FROM_POOL)
 		error = load_from_pool(transfer);
-	return error ?: generate_integrity(transfer);
+	for (n = 0; n < transfer->request.count && !error; n++)
+		nm_slot_set_checksum(transfer->slots[n],
+				     transfer->request.pages[n]);
+	return error;
 }
 
 /*
@@ -192,6 +181,8 @@ void nm_transfer_submit(struct nm_transfer *transfer)
 	error = saves ? prepare_pages(transfer) : 0;
 	if (error)
 		request_done(request, error);
+	else if (saves && nm_params.encrypt)
+		nm_bounce_submit(transfer);
 	else
 		nm_store_submit(request);
 }
@@ -203,17 +194,14 @@ unsigned long nm_transfer_verify(struct nm_transfer *transfer)
 	unsigned int flags = memalloc_noreclaim_save();
 	int error, failure = transfer->error;
 	unsigned long good = 0;
-	struct nm_slot *slot;
 	u32 n;
 
 	for (n = 0; n < request->count && !failure; n++) {
-		slot = transfer->slots[n];
 		/* A pool verifies its pages itself. */
 		error = request->op == STORAGE_SAVE || nm_store_is_local ?
 				0 :
-				nm_integrity_verify(&slot->integrity,
-						    request->pages[n],
-						    nm_slot_index(slot));
+				nm_slot_verify(transfer->slots[n],
+					       request->pages[n]);
 		if (error)
 			transfer->error = error;
 		else
@@ -235,9 +223,7 @@ void nm_transfer_release_pages(struct nm_transfer *transfer)
 	u32 n;
 
 	for (n = 0; n < transfer->request.count; n++) {
-		if (n < transfer->generated)
-			nm_integrity_put(transfer->request.pages[n]);
-		else
+		if (!transfer->bounced)
 			put_page(transfer->request.pages[n]);
 		if (transfer->route == NM_FROM_POOL)
 			nm_pool_end_writeback(transfer->pool,

@@ -17,7 +17,7 @@
 /* A read that has taken this long is late. */
 #define LATE (2 * HZ)
 /* The log tells of a wait after timeout=, but after this at the latest. */
-#define LOG_WITHIN (30UL * HZ)
+#define LOG_WITHIN (NM_PATIENCE * HZ)
 #define LOG_INTERVAL (60UL * HZ)
 
 static void check_waits(struct work_struct *work);

@@ -80,6 +80,7 @@ static struct read *new_read(bool single)
 					STORAGE_LOAD, single, NULL, end_io)))
 		schedule_timeout_idle(1);
 	read->transfer.borrows_slots = true;
+	read->transfer.request.failfast = true;
 	INIT_WORK(&read->complete_work, complete_read);
 	INIT_DELAYED_WORK(&read->resend_work, resend);
 	init_completion(&read->answered);
@@ -120,7 +121,7 @@ static bool is_given_up(void)
 	if (likely(!nm_is_forced()))
 		return false;
 	nm_store_status(&store);
-	return store.state == STORAGE_DOWN;
+	return store.overdue;
 }
 
 /* Adds a page to *@open, which it makes if need be, or else fails it. */

@@ -105,6 +105,7 @@ static void send(struct work_struct *work)
 	spin_unlock(&runs_lock);
 	if (asked) {
 		fetch->run = run;
+		fetch->transfer.request.failfast = true;
 		nm_transfer_submit(&fetch->transfer);
 	} else {
 		wake_up_all(&run_wait);
@@ -159,7 +160,7 @@ static void start_run(long first, long stride, unsigned int length)
 
 	/* Each read that is being given up would first wait for the run. */
 	nm_store_status(&store);
-	if (!run || store.state == STORAGE_DOWN)
+	if (!run || store.overdue)
 		return;
 	run->wanted = 0;
 	for (n = 0, index = first; n < length && index > 0;

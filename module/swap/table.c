@@ -47,7 +47,7 @@ u64 nm_room_in_store(void)
 	struct storage_status store;
 
 	nm_store_status(&store);
-	return store.state == STORAGE_DOWN ? 0 : store.free;
+	return store.overdue ? 0 : store.free;
 }
 
 /*

@@ -145,6 +145,7 @@ static bool add_page(struct write **open, const struct nm_segment *segment)
 					nm_swap_memcg, end_io);
 	if (slot && *open) {
 		(*open)->transfer.pool = nm_swap_pool;
+		(*open)->transfer.request.failfast = true;
 		(*open)->segments[(*open)->transfer.request.count] = *segment;
 		nm_transfer_add(&(*open)->transfer, slot, segment->page,
 				segment->index);

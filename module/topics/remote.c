@@ -306,8 +306,25 @@ static bool is_over(struct fetch *fetch)
 	return smp_load_acquire(&fetch->done);
 }
 
+static int wait_for(struct fetch *fetch, u64 since_ns, bool interruptible)
+{
+	wait_queue_head_t *queue = &fetch->remote->fetch_wait;
+	long left = 0;
+
+	while (!left)
+		left = nm_wait_check(since_ns) ?:
+			       interruptible ?
+			       wait_event_interruptible_timeout(*queue,
+								is_over(fetch),
+								NM_WAIT_STEP) :
+			       wait_event_killable_timeout(*queue,
+							   is_over(fetch),
+							   NM_WAIT_STEP);
+	return min(left, 0L);
+}
+
 /* Fetches a page or waits for it. Only our own fetch can give us an error. */
-static int attempt(struct remote *remote, u32 index, u32 most,
+static int attempt(struct remote *remote, u32 index, u32 most, u64 since_ns,
 		   bool interruptible)
 {
 	struct fetch *fetch = start(remote, index, most);
@@ -317,12 +334,7 @@ static int attempt(struct remote *remote, u32 index, u32 most,
 		return -ENOMEM;
 	if (fetch->count)
 		read_ahead(remote, index + fetch->count, index + most);
-	if (interruptible)
-		error = wait_event_interruptible(remote->fetch_wait,
-						 is_over(fetch));
-	else
-		error = wait_event_killable(remote->fetch_wait, is_over(fetch));
-	error = error ?: fetch->error;
+	error = wait_for(fetch, since_ns, interruptible) ?: fetch->error;
 	kref_put(&fetch->refs, free_fetch);
 	return error;
 }
@@ -331,11 +343,14 @@ static int attempt(struct remote *remote, u32 index, u32 most,
 int nm_remote_wait(struct nm_message *message, u32 index, bool interruptible)
 {
 	u32 failures = 0, most = readahead_size(message, index);
+	u64 since_ns = ktime_get_ns();
 	int error;
 
 	for (; !READ_ONCE(message->pages[index]); most = 1) {
-		error = attempt(as_remote(message), index, most, interruptible);
-		if (error == -ERESTARTSYS || error == -ETIMEDOUT ||
+		error = attempt(as_remote(message), index, most, since_ns,
+				interruptible);
+		if (error == -ERESTARTSYS || error == -EINTR ||
+		    error == -ETIMEDOUT ||
 		    (error && ++failures == NM_MAX_ATTEMPTS))
 			return error;
 	}

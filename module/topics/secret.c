@@ -1,12 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
  * Hashes of names and notices, labels, and digests of pages, as
- * docs/protocol.md gives them. Without a secret they only detect damage. The
- * store's integrity records would not do here, because their key is known only
- * to this machine.
+ * docs/protocol.md gives them. The secret is that of topic_key_file=, or else
+ * the server's key. Without one they only detect damage. The store's integrity
+ * records would not do here, because their key is known only to this machine.
  */
 #include <asm/archrandom.h>
-#include <crypto/aead.h>
 #include <crypto/algapi.h>
 #include <crypto/hash.h>
 #include <crypto/sha2.h>
@@ -27,7 +26,7 @@ static struct keys {
 	siphash_key_t names[2], notices[2];
 	u8 pages[SHA256_DIGEST_SIZE];
 } keys;
-static struct crypto_aead *cipher;
+static struct nm_cipher *cipher;
 
 /* Our messages lie one after another among an owner's pages. */
 static DEFINE_SPINLOCK(labels_lock);
@@ -75,16 +74,20 @@ static int check_that_the_server_lacks_it(void)
 
 int nm_secret_init(void)
 {
-	const char *path = nm_params.topic_key_file;
 	int error;
 
 	owner = get_random_u32() >> 1 | 1;
 	next_address = (get_random_u64() >> 1) & PAGE_MASK;
-	if (!path)
+	if (nm_params.topic_key_file)
+		error = derive("topic_key_file", nm_params.topic_key_file, &keys) ?:
+				check_that_the_server_lacks_it();
+	else if (nm_params.key_file && nm_params.encrypt && nm_relay_exists())
+		error = derive("key_file", nm_params.key_file, &keys);
+	else
 		return 0;
-	error = derive("topic_key_file", path, &keys)	 ?:
-			check_that_the_server_lacks_it() ?:
-			nm_cipher_new(&cipher, "topic_key_file", keys.pages);
+	error = error ?:
+			nm_cipher_new(&cipher, keys.pages,
+				      "leave out topic_key_file=");
 	if (error)
 		nm_secret_exit();
 	else
@@ -96,7 +99,7 @@ void nm_secret_exit(void)
 {
 	if (cipher)
 		unregister_random_vmfork_notifier(&restore_notifier);
-	crypto_free_aead(cipher);
+	nm_cipher_free(cipher);
 	memzero_explicit(&keys, sizeof(keys));
 }
 
@@ -115,7 +118,7 @@ const char *nm_why_confined(void)
 	if (nm_params.topics == NM_TOPICS_OFF)
 		return "the module has topics=off";
 	if (nm_relay_exists() && !nm_may_relay())
-		return "encrypt=1 needs a secret that the machines share: give topic_key_file=";
+		return "there is no key to encrypt them with: give key_file= or topic_key_file=";
 	return nm_relay_why_unusable();
 }
 

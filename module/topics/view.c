@@ -11,6 +11,7 @@
 #include <linux/sched/signal.h>
 
 #include "compat.h"
+#include "counters/counters.h"
 #include "internal.h"
 #include "store/store.h"
 
@@ -97,6 +98,7 @@ static vm_fault_t view_fault(struct vm_fault *vmf)
 		return VM_FAULT_NOPAGE;
 	pr_err_ratelimited("process %d gets SIGBUS in a message: %s\n",
 			   task_tgid_nr(current), nm_store_strerror(error));
+	nm_notify_failure(nm_store_strerror(error));
 	return VM_FAULT_SIGBUS;
 }
 

@@ -312,10 +312,14 @@ def test_a_small_budget_gets_no_huge_pages(swapping):
 
 
 @pytest.mark.every_kernel(but="debug")
-def test_a_slow_link_kills_no_job(swapping):
-    swapping.netem("delay 50ms")
-    driver = swapping.memory_driver(f"exec {ALL} --local 4M --")
+def test_a_slow_link_kills_no_job(rig):
+    rig.load_defaults()
+    rig.swap_on("1G")
+    rig.netem("delay 50ms")
+    driver = rig.memory_driver(f"exec {ALL} --local 4M --")
     driver.do("map 6000", "fill 0 6000 1", "check 0 2000 1")
+    driver.process.write("")
+    driver.process.check()
 
 
 @pytest.mark.guest(kmemleak=False)

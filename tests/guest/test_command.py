@@ -117,8 +117,13 @@ def test_load_doctor_and_unload(rig):
 def speed_of(rig):
     """Return the round trip in ms, and the rates of writing and reading in MB/s."""
     output = netmalloc(rig, "doctor", prefix=AS_NOBODY).check()
-    pattern = r"round trip +(\S+) ms\nok +rate +writes (\S+) MB/s, reads (\S+) MB/s"
-    return [float(figure) for figure in re.search(pattern, output).groups()]
+    pattern = r"round trip +(\S+) ms\n.*rate +writes (\S+) MB/s, reads (\S+) MB/s"
+    round_trip, *rates = map(float, re.search(pattern, output, re.S).groups())
+    for subject, is_slow in ("round trip", round_trip > 2), ("rate", min(rates) < 20):
+        assert not is_slow or re.search(
+            f"warning +{subject}.*\n +the link is slow", output
+        )
+    return round_trip, *rates
 
 
 @pytest.mark.guest(counting=True)
@@ -127,6 +132,7 @@ def test_doctor_measures_the_link(rig):
     server = rig.guest.start(quote("exec", ROOT / "server/server.py"))
     server.expect(lambda: "data path" in server.err)
     rig.load(server="127.0.0.1:12345", compress=1)
+    assert "the link is slow" not in netmalloc(rig, "doctor").check()
     rig.run("tc qdisc add dev lo root netem delay 10ms rate 16mbit")
     rig.afterwards("tc qdisc del dev lo root")
     round_trip, writes, reads = speed_of(rig)
@@ -143,7 +149,9 @@ def test_doctor_leaves_room_in_a_small_store(rig):
     assert 16 < rig.counter("pages_out") <= 31 + 16 + 32 + 64
     rig.stored_driver(220)
     output = netmalloc(rig, "doctor").check()
-    assert re.search(r"round trip .* ms\nok +rate +not measured.*nearly full", output)
+    assert re.search(
+        r"round trip .* ms\n(.*\n)?ok +rate +not measured.*nearly full", output
+    )
 
 
 @pytest.mark.parametrize(

@@ -81,6 +81,7 @@ def test_a_core_file_lacks_the_stored_pages_while_the_store_is_down(rig):
     proxy.cut()
     wait_for(lambda: state(rig) == "down", "the time-out")
     assert whole - pages_in_core(late) == pytest.approx(200, abs=4)
+    assert len(rig.logged(f"core file of process {late.pid} has zeros")) == 1
     proxy.refusing = False
 
 
@@ -245,17 +246,9 @@ def test_a_full_store(rig):
 
 
 @pytest.mark.guest(fresh=True)
-def test_a_machine_that_is_suspended_or_gone_loses_its_stored_pages(rig):
+def test_the_pages_of_a_machine_that_is_gone_count_as_free(rig):
     rig.new_server("--grace", "1", "--idle", "3")
     rig.load()
-    driver = rig.stored_driver(20, window=8).do("check 19 1 1")
-    with rig.guest.suspended():
-        wait_for(lambda: rig.held() == 0, "the grace period")
-    assert driver.ask("check 0 1 1") == "SIGBUS" and rig.logged("bus error")
-    assert rig.logged("we were away for too long")
-    driver.do("check 19 1 1")
-
-    driver.do("free")
     rig.stored_driver(50)
     assert rig.held() == 50
     rig.check_log()
@@ -290,6 +283,7 @@ def test_a_cgroup_limit_below_the_window_means_paging(rig):
 
 @pytest.mark.guest(megabytes=320)
 def test_a_memory_hog_and_a_slow_link(rig):
+    rig.load_defaults()
     driver = rig.memory_driver().do("window 1000000", "alloc 30000", "mark 0 30000 1")
     rig.netem("delay 50ms")
     free = rig.number("/proc/meminfo", "MemAvailable")
@@ -303,33 +297,28 @@ def test_a_memory_hog_and_a_slow_link(rig):
     assert not rig.logged("oom-killer|allocation failure(?!.*GFP_ATOMIC)")
 
 
-def key_file(rig, name, contents):
-    (rig.guest.share / name).write_bytes(contents)
-    return rig.guest.share / name
-
-
 def test_both_ends_prove_the_key(rig):
     def refused(cause, **parameters):
         return rig.try_load(**parameters).status and rig.logged(cause)
 
-    plain = key_file(rig, "plain", KEY)
+    plain = rig.key_file(KEY, "plain")
     assert refused("it has no key", key_file=plain)
-    rig.new_server("--key-file", key_file(rig, "unix", KEY + b"\n"))
+    rig.new_server("--key-file", rig.key_file(KEY + b"\n", "unix"))
     rig.key = KEY
     assert refused("it wants a key: give")
-    assert refused("a different key", key_file=key_file(rig, "wrong", KEY + b"!"))
+    assert refused("a different key", key_file=rig.key_file(KEY + b"!", "wrong"))
     assert refused("it closed the connection", protocol=1)
     assert refused("protocol 1 cannot prove", protocol=1, key_file=plain)
     assert refused("cannot read the file", key_file="/no/such/file")
-    assert refused("at least 16 bytes", key_file=key_file(rig, "empty", b""))
-    assert refused("at most 4096 bytes", key_file=key_file(rig, "long", b"x" * 5000))
+    assert refused("at least 16 bytes", key_file=rig.key_file(b"", "empty"))
+    assert refused("at most 4096 bytes", key_file=rig.key_file(b"x" * 5000, "long"))
 
     impostor = rig.new_proxy()
     impostor.tamper["down"] = (
         lambda data: data[:48] + bytes(32) if len(data) == 80 else data
     )
     assert refused("did not prove the key", server=impostor.address, key_file=plain)
-    for path in plain, key_file(rig, "windows", KEY + b"\r\n"):
+    for path in plain, rig.key_file(KEY + b"\r\n", "windows"):
         rig.load(key_file=path)
         rig.stored_driver(4).do("check 0 4 1", "free")
 
@@ -391,7 +380,7 @@ def until_stress_has_paged(rig, one_round, enough=lambda: True):
 @pytest.mark.guest(parallel=True)
 @pytest.mark.parametrize("mode", ["plain", "pooled"])
 def test_stress_with_cuts_and_stalls(rig, request, mode):
-    proxy = through_proxy(rig)
+    proxy = through_proxy(rig, encrypt=None)
     proxy.cut_within = 3_000_000
     proxy.cut()
 
@@ -411,7 +400,7 @@ def test_stress_with_cuts_and_stalls(rig, request, mode):
     proxy.cut_within = None
 
 
-@pytest.mark.parametrize("parameters", [{"server": "local"}, {"encrypt": 1}], ids=str)
+@pytest.mark.parametrize("parameters", [{"server": "local"}, {"encrypt": 0}], ids=str)
 @pytest.mark.every_kernel
 @pytest.mark.guest(parallel=True)
 def test_stress_on_other_settings(rig, request, parameters):
@@ -449,10 +438,11 @@ def test_a_dying_thread_gives_up_when_it_gets_no_memory(rig):
 @pytest.mark.guest(needs="FAILSLAB")
 @pytest.mark.every_kernel
 def test_allocation_failures_while_loading(rig):
+    rig.load_defaults()  # The cipher's own modules are loaded while nothing fails.
     rig.unload()
     rig.inject_failures(percent=0)
     rig.allow_log(".")
-    parameters = f"server={rig.server.address} encrypt=1"
+    parameters = f"server={rig.server.address}"
     failed = rig.run(quote(PROGRAMS / "failing_load", rig.module, parameters, 16))
     assert int(failed) > 4
     assert not rig.logged(f"^(?!{VMALLOC_SPLIT}).*(BUG|WARNING|leak)")

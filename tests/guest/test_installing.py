@@ -131,7 +131,7 @@ NEW_MACHINE = """
 # depmod is slow when emulated, so the guest keeps only the modules that we need.
 KERNEL_HEADERS = """
     release=$(uname -r); modules=/lib/modules/$release; all=$(readlink $modules)
-    rm $modules; mkdir -p $modules/kernel
+    modprobe aesni-intel; rm $modules; mkdir -p $modules/kernel
     cp -r $all/kernel/crypto $all/kernel/lib $modules/kernel; cp $all/modules.* $modules
     mkdir -p /tmp/headers/DEBIAN /tmp/headers$modules /srv/apt; cd /srv/apt
     ln -s {headers} /tmp/headers$modules/build
@@ -202,7 +202,9 @@ def test_two_machines_from_install_to_purge_as_the_manual_shows(rig, packages):
     wait_for(lambda: "listening on 0.0.0.0:" in server_log(), "the service", 100)
     output = run_dkms(rig, as_alice(loading), f"{modules}/build", rig.kernel.headers)
     assert re.search(r"ok +server +10.77.0.3:12345", output), output
-    assert "warning" not in output + server_log()
+    # When emulated, the link and the cipher are slow.
+    assert not re.search("warning(?! +(round trip|rate))", output + server_log())
+    assert bighost.run("grep -c ^OPTIONS /etc/default/netmalloc-server") == "1\n"
     assert rig.guest.read("/sys/module/netmalloc/parameters/encrypt") == "Y\n"
 
     pages.follow_the_tutorial(lambda script: rig.run(as_alice(script)))
@@ -265,7 +267,7 @@ def test_run_sh_on_the_machines_own_kernel(rig):
     # An emulated compiler takes twenty minutes, so its make finds the work done.
     build.module(dataclasses.replace(rig.kernel, name=rig.kernel.release))
     modules = f"/lib/modules/{rig.kernel.release}"
-    rig.run(f"rm {modules}; mkdir {modules}")
+    rig.run(f"modprobe -a gcm aesni-intel; rm {modules}; mkdir {modules}")
     rig.run(f"ln -s {quote(rig.kernel.headers)} {modules}/build; seq 20000 >/tmp/lines")
     output = rig.run(quote(ROOT / "run.sh", "--host", "/tmp/lines"), 900)
     assert output.count("the result is the same as that of sort") == 2

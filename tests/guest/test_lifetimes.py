@@ -25,7 +25,7 @@ def test_relatives_end_in_any_order(rig, request, store):
     rig.allow_log(r"Killed process \d+ \((lifetimes|exe)\)")
     seconds = request.config.getoption("stress_seconds") * (4 if rig.slow else 1)
     for seed, begun in enumerate(range(0, seconds, ROUND_SECONDS), 1):
-        rig.load(server=proxy.address if store == "server" else store)
+        rig.load_defaults(server=proxy.address if store == "server" else store)
         length = min(seconds - begun, ROUND_SECONDS)
         command = quote(PROGRAMS / "lifetimes", seed, length, *cgroups)
         process = rig.guest.start(command)
@@ -79,4 +79,13 @@ def test_a_program_that_is_killed_does_not_wait_for_its_mutexes(rig, memory, end
         assert not owner.until(lambda: owner.status is not None, 1.5)
         owner.signal(signal.SIGKILL)
     assert owner.wait(30).status == -end
+    proxy.flowing.set()
+
+
+def test_ctrl_c_ends_an_exit_that_waits_for_its_mutexes(rig):
+    proxy, owner = exiting_during_a_stall(rig, "far", 0)
+    rig.allow_log("bus error.*Ctrl-C")
+    assert not owner.until(lambda: owner.status is not None, 1.5)
+    owner.signal(signal.SIGINT)
+    assert owner.wait(30).status == 0
     proxy.flowing.set()

@@ -134,7 +134,9 @@ def test_a_heap_of_twice_the_machines_memory(rig):
         "blocks = [bytearray(b'%15d ' % i * 65536) for i in range(640)]\n"
         "print(all(b == b'%15d ' % i * 65536 for i, b in enumerate(blocks)))"
     )
-    process = rig.guest.start(quote(NETMALLOC, "run", "python3", "-ISc", script))
+    # All of it would fit the pool.
+    command = "run", "--no-compress", "python3", "-ISc", script
+    process = rig.guest.start(quote(NETMALLOC, *command))
     assert most_held_during(rig, process) * 4096 > 320 << 20
     assert process.check() == "True\n"
 

@@ -389,11 +389,10 @@ def test_an_interrupted_force_gives_up_nothing_more(rig, sign):
     proxy.flowing.clear()
     force = rig.guest.start(f"exec {SWAP} off --force")
     wait_for(lambda: rig.counter("swap_waiting"), "a read to wait")
-    assert rig.guest.read(TIMEOUT) == "30\n"
+    assert rig.guest.read(TIMEOUT) == "0\n"
     force.signal(sign)
     assert force.wait().status == -sign
     if sign != signal.SIGKILL:
-        assert rig.guest.read(TIMEOUT) == "0\n"
         assert force.err.endswith("swap stays on: it was interrupted\n")
 
     rig.run(f"echo 1 >{TIMEOUT}")
@@ -405,8 +404,9 @@ def test_an_interrupted_force_gives_up_nothing_more(rig, sign):
     assert not rig.counter("failed_faults")
 
 
-def test_only_shutdown_leaves_the_timeout_changed(rig):
-    rig.load()
+@pytest.mark.parametrize("protocol", [1, 2])
+def test_only_shutdown_leaves_the_timeout_changed(rig, protocol):
+    rig.load(protocol=protocol)
     for option, before, after in [
         ("force", 0, 0),
         ("force", 99, 99),
@@ -414,7 +414,9 @@ def test_only_shutdown_leaves_the_timeout_changed(rig):
         ("shutdown", 99, 30),
         ("shutdown", 5, 5),
     ]:
-        rig.run(f"set -e; echo {before} >{TIMEOUT}; {SWAP} on; {SWAP} off --{option}")
+        rig.run(
+            f"set -e; echo {before} >{TIMEOUT}; {SWAP} on 8M; {SWAP} off --{option}"
+        )
         assert (option, before, int(rig.guest.read(TIMEOUT))) == (option, before, after)
 
 
@@ -667,7 +669,7 @@ def test_kswapd_frees_the_page_cache_while_writes_are_stalled(rig):
 @pytest.mark.guest(megabytes=384, parallel=True)
 @pytest.mark.every_kernel(but="debug")
 def test_the_machine_is_out_of_memory_and_the_link_is_slow(rig):
-    proxy = through_proxy(rig)
+    proxy = through_proxy(rig, encrypt=None)
     rig.netem("delay 50ms")
     if rig.slow:
         # KASAN holds back a mebibyte of freed objects on each CPU, which is the
@@ -715,7 +717,6 @@ def test_allocation_failures(rig):
     driver.do("fill 0 800 2", f"advise 0 800 {MADV_PAGEOUT}", "check 0 800 2")
     wait_for(lambda: rig.counter("swap_refused"), "writes to be refused")
 
-    # A write allocates for each of its 64 pages, so at that rate hardly any succeeds.
     written = rig.counter("pages_out")
     rig.run(f"echo 1 >{knobs}/probability; echo 2M >{driver.cgroup}/memory.high")
     driver.do("fill 0 800 3", "check 0 800 3")

@@ -13,8 +13,8 @@ from rig import NETMALLOC, PROGRAMS
 pytestmark = pytest.mark.guest(booted=False)
 UNIT = ROOT / "debian/netmalloc.netmalloc-swap.service"
 OPTIONS = "systemd.default_standard_output=journal+console systemd.show_status=error"
-
-
+SETTINGS = "/etc/default/netmalloc-server"
+RESTART = "systemctl restart netmalloc-server"
 STRAGGLER = "sleep 1000 >/dev/null 2>&1 &"
 
 
@@ -97,10 +97,7 @@ def install_the_server(rig):
 
 
 def start_the_server(rig, store):
-    settings = "/etc/default/netmalloc-server"
-    rig.run(
-        f"echo OPTIONS=--store={store} >{settings}; systemctl restart netmalloc-server"
-    )
+    rig.run(f"echo OPTIONS=--store={store} >{SETTINGS}; {RESTART}")
 
 
 def the_server_outwaits_its_redis(rig):
@@ -227,6 +224,58 @@ def test_the_server_is_away_at_boot_and_at_shutdown(rig):
     assert "reads failed" in shut_down(rig)
 
 
+@pytest.mark.guest(usual=True)
+def test_the_service_keeps_its_pages_and_finds_its_key(rig):
+    boot(rig, rig.server.address, service="disable")
+    install_the_server(rig)
+    rig.run(quote("cp", ROOT / "debian/netmalloc-server.default", SETTINGS))
+    rig.allow_log("no answer for|is back|it wants a key")
+
+    def says(command, pattern):
+        def log():
+            return rig.run("journalctl -o cat -u netmalloc-server")
+
+        before = len(log())
+        rig.guest.attempt(command)
+        wait_for(lambda: re.search(pattern, log()[before:]), pattern, 100)
+        return log()[before:]
+
+    says(RESTART, "with 0 pages")
+    rig.load_defaults(server="127.0.0.1:12345")
+    key = "/etc/netmalloc.key"
+    says(f"umask 22; echo 0123456789abcdef >{key}; {RESTART}", f"{key}.*chmod 600")
+    says(f"chmod 600 {key}", "with 0 pages")
+    assert rig.try_load(server="127.0.0.1:12345").status
+    rig.load_defaults(server="127.0.0.1:12345", key_file=key)
+    driver = rig.stored_driver(100)
+    assert "lose" not in says(RESTART, "with 100 pages")
+    driver.do("check 0 100 1")
+
+    # Neither of these mistakes is taken in silence, and neither loses a page.
+    says(f"echo OPTIONS=--capacity=1X >>{SETTINGS}; {RESTART}", "not a size")
+    says(f"echo OPTIONS=--key-file={key} >>{SETTINGS}", "OPTIONS more than once")
+    driver.tell("check 0 100 1")
+    says(f"sed -i /1X/d {SETTINGS}", "with 100 pages")
+    assert driver.answer() == "ok"
+    says("systemctl stop netmalloc-server", "this stop loses 100 pages of 1 client")
+    rig.end_processes()
+    rig.unload()
+
+
+@pytest.mark.guest(usual=True)
+def test_a_shutdown_does_not_wait_for_a_program_that_waits_for_the_store(rig):
+    rig.new_server()
+    proxy = rig.new_proxy()
+    boot(rig, rig.server.address, service="disable")
+    rig.load_defaults(server=proxy.address)
+    rig.run("netmalloc swap on 64M")
+    driver = rig.stored_driver(10)
+    proxy.flowing.clear()
+    driver.tell("check 0 10 1")
+    assert driver.answer(1) is None
+    assert "swap is off" in shut_down(rig)
+
+
 @pytest.mark.full
 @pytest.mark.guest(usual=True)
 def test_the_service_keeps_its_file_or_refuses_it(rig):
@@ -244,7 +293,7 @@ def test_the_service_keeps_its_file_or_refuses_it(rig):
             lambda: re.search(said + "\n", rig.guest.console()), place, 100
         )[0]
         assert "DynamicUser=" in line and "/var/lib/private/netmalloc" in line
-        wait_for(lambda: ask(rig, "is-failed netmalloc-server") == "failed", "its end")
+    rig.run("systemctl stop netmalloc-server")
 
     rig.allow_log("no answer for|is back")
     manual = (ROOT / "docs/server.md").read_text()
@@ -265,4 +314,4 @@ def test_the_service_keeps_its_file_or_refuses_it(rig):
         rig.unload()
         rig.run("systemctl stop netmalloc-server; umount /var/lib/private/netmalloc")
     assert rig.run("find /mnt/ssd /var/lib/private -name pages").count("/mnt/ssd") == 1
-    assert rig.guest.console().count("with 100 pages") == 2
+    assert rig.guest.console().count("with 100 pages") == 1

@@ -48,11 +48,11 @@ def without_topics(data):
     [
         ({"server": "local"}, "the store is not a server"),
         ({"protocol": 1}, "protocol 1 has no topics"),
-        ({"encrypt": 1}, "give topic_key_file="),
+        ({"encrypt": None}, "give key_file="),
         ({"topics": "local"}, "the module has topics=local"),
         ({}, "the server is too old"),
     ],
-    ids=["local", "protocol1", "encrypt", "parameter", "old"],
+    ids=["local", "protocol1", "default", "parameter", "old"],
 )
 def test_confined_topics_work_and_say_why(rig, setting, why):
     proxy = rig.new_proxy()

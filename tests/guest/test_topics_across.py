@@ -20,10 +20,22 @@ from rig import NETMALLOC, Rig
 
 MIB = 1 << 20
 TOPIC, TOPICS = quote(NETMALLOC, "topic"), "/proc/netmalloc/topics"
-SECRET = {"topic_key_file": "/etc/os-release"}  # any file that both guests have
+KEYS = BUILD / "tests/keys"  # Both guests see it, as it is there before they boot.
+SECRET = {"topic_key_file": KEYS / "one"}
 REPLY, NOTICE, SIZE_IN_NOTICE = 24, 80, 32  # bytes
 RELEASE_WITH_TOPICS = "be39567"
 OUTAGE = "no longer has our messages|no answer for|no way for topics|is back"
+
+
+def make_keys():
+    KEYS.mkdir(parents=True, exist_ok=True)
+    for name in "one", "another":
+        (KEYS / name).touch(0o600)
+        with (KEYS / name).open("r+") as file:
+            file.write(f"{name} key for tests")
+
+
+make_keys()
 
 
 @pytest.fixture(scope="module")
@@ -189,8 +201,13 @@ def test_a_repeated_or_damaged_notice_is_never_delivered(rig, peer):
     subscriber.do("check 0 20")
 
 
-def test_with_a_secret_nothing_crosses_in_the_clear(rig, peer):
-    proxy = publishing_through_a_proxy(rig, peer, encrypt=1, **SECRET)
+@pytest.mark.parametrize("parameter", ["key_file", "topic_key_file"])
+def test_with_either_key_nothing_crosses_in_the_clear(rig, peer, parameter):
+    settings = {"encrypt": None, parameter: KEYS / "one"}
+    if parameter == "key_file":
+        rig.key = (KEYS / "one").read_bytes()
+        rig.new_server("--key-file", KEYS / "one")
+    proxy = publishing_through_a_proxy(rig, peer, **settings)
     receiver = peer.guest.start(f"exec {TOPIC} receive --count 1 camera/left")
     peer.topic_driver().do("subscribe 1")
     wait_for(lambda: "subscribers 2" in peer.guest.read(TOPICS), "the receiver")
@@ -199,7 +216,7 @@ def test_with_a_secret_nothing_crosses_in_the_clear(rig, peer):
     sent = bytes(proxy.seen["up"])
     assert len(sent) > 99999 and b"plain" not in sent and b"camera" not in sent
 
-    rig.load(topic_key_file="/etc/passwd")
+    rig.load(**settings | {"topic_key_file": KEYS / "another"})
     rig.topic_driver().do(f"publish {MIB} 1")
     wait_for(lambda: not unsent(rig), "the answer that nobody subscribes")
     assert rig.counter("bytes_sent") < PAGE
@@ -226,6 +243,23 @@ def test_no_new_connection_carries_on_the_nonces_of_an_old_one(rig, peer):
     assert [*owners] == sorted(set(owners)) and len(owners) == 4
     assert all(abs(a - b) > MIB for a, b in itertools.combinations(addresses, 2))
     assert labels[1] == (owners[0], addresses[0] + 2 * PAGE)
+
+
+def test_a_message_waits_through_an_outage_until_ctrl_c(rig, peer):
+    rig.load(**SECRET)
+    proxy = rig.new_proxy()
+    peer.load_defaults(server=proxy.address, **SECRET)
+    peer.allow_log(OUTAGE + "|SIGBUS in a message: Ctrl-C")
+    subscriber = peer.topic_driver().do("handle-sigint", "subscribe 1")
+    rig.topic_driver().do(f"publish {MIB} 1")
+    subscriber.do("take")
+    proxy.flowing.clear()
+    subscriber.tell("check 100 1")
+    assert subscriber.answer(0.5) is None
+    subscriber.process.signal(signal.SIGINT)
+    assert subscriber.answer(60) == "SIGBUS"
+    proxy.flowing.set()
+    subscriber.do("check 100 1")
 
 
 def test_the_secret_is_not_the_key_of_the_server(rig):
@@ -470,7 +504,7 @@ def test_the_released_module_and_server_work_with_ours(rig, peer, released):
         peer.unload()
         settings = (
             f"server={proxy.address}",
-            "topic_key_file=" + SECRET["topic_key_file"],
+            f"topic_key_file={KEYS}/one",
         )
         peer.run(quote("insmod", released / "netmalloc.ko", *settings))
         subscribers = [

@@ -199,16 +199,20 @@ def test_topics_can_be_confined_or_removed(rig):
     "setting", ["", "topics=local", "topics=off", "topic_key_file", "key_file"]
 )
 def test_load_and_doctor_say_when_topics_are_open_to_all(rig, setting):
-    if setting == "key_file":
-        rig.key = open("/etc/os-release", "rb").read().rstrip(b"\n")
-        rig.new_server("--key-file", "/etc/os-release")
-    setting += "=/etc/os-release" * setting.endswith("file")
+    if setting.endswith("file"):
+        path = rig.key_file(key := b"a key that only root has")
+        setting += f"={path}"
+    if setting.startswith("key_file"):
+        rig.key = key
+        rig.new_server("--key-file", path)
     rig.unload()
     load = quote(NETMALLOC, "load", "--module", rig.module, rig.server.address)
-    loaded = rig.guest.attempt(f"{load} {setting}")
+    loaded = rig.guest.attempt(f"{load} encrypt=0 {setting}")
     assert loaded.status == 0
     for text in loaded.err, rig.run(quote(NETMALLOC, "doctor")):
-        assert bool(re.search("can read .*topics=local", text, re.S)) == (not setting)
+        assert bool(re.search("can read and forge.*topics=local", text, re.S)) == (
+            not setting
+        )
 
 
 def test_each_side_says_whose_topic_it_uses(rig):

@@ -368,6 +368,8 @@ static const char *obey(const char *verb)
 		ualarm(20000, 20000);
 		return "ok";
 	}
+	if (!strcmp(verb, "handle-sigint"))
+		return result(signal(SIGINT, ignore) == SIG_ERR);
 	if (!strcmp(verb, "free"))
 		return result(netfree(memory));
 	if (!strcmp(verb, "window"))

@@ -13,6 +13,10 @@ static const char *name, *held;
 static size_t held_size;
 static sigjmp_buf on_bus_error;
 
+static void ignore(int number)
+{
+}
+
 static void bus_error(int number)
 {
 	siglongjmp(on_bus_error, 1);
@@ -163,6 +167,8 @@ static const char *obey(const char *verb, const long *n)
 			!(held = netmalloc_topic_take(subscriber, &held_size)));
 	if (!strcmp(verb, "check"))
 		return check(n[0], n[1], n[2] ?: 1);
+	if (!strcmp(verb, "handle-sigint"))
+		return result(signal(SIGINT, ignore) == SIG_ERR);
 	if (!strcmp(verb, "starve"))
 		return starve(n[0]);
 	if (!strcmp(verb, "scribble"))
