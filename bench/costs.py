@@ -3,9 +3,11 @@
 
 import re
 from collections.abc import Iterator
+from statistics import median
 
 from harness import build, kernels
 from harness.guest import quote
+from harness.shell import run
 
 from .access import TARGETS, patterns
 from .lab import Figures, Lab, columns, parse
@@ -38,19 +40,39 @@ def _busy(timer_list: str) -> int:
     return int(now) - int(idle)
 
 
-def instructions(lab: Lab) -> Iterator[Row]:
+def _instructions_per_page(lab: Lab, pattern: str, encrypt: bool) -> list[float]:
     """With one CPU nothing spins, so all that is not idle is work."""
+    lab.load(lab.server.address, encrypt)
+    runs = (_around(lab, pattern, "/proc/timer_list") for _ in lab.runs)
+    return [(_busy(end) - _busy(start)) / pages for start, end, pages in runs]
+
+
+def instructions(lab: Lab) -> Iterator[Row]:
     titles = {
         "random_reads": "a fault",
         "random_threads": "a fault, four threads",
         "read_in_order": "a scanned page",
+        "overwrite": "an overwritten page",
     }
     with lab.second(lab.guest.kernel, counting=True) as counted:
         counted.guest.run("echo 0 >/sys/devices/system/cpu/cpu1/online")
         for pattern, title in titles.items():
-            runs = (_around(counted, pattern, "/proc/timer_list") for _ in lab.runs)
-            each = [(_busy(end) - _busy(start)) / pages for start, end, pages in runs]
-            yield Row(f"thousands of instructions for {title}", each, [1000])
+            on = _instructions_per_page(counted, pattern, True)
+            off = _instructions_per_page(counted, pattern, False)
+            yield Row(f"thousands of instructions for {title}", on, [1000])
+            yield Row("the same with encrypt=0", off, [1000])
+            extra = [each - median(off) for each in on]
+            goal = 0.15 if pattern == "random_reads" else None
+            yield Row("encryption's share", extra, on, at_most=goal)
+
+
+def native_cipher(lab: Lab) -> Iterator[Row]:
+    """The kernel's code cannot run on the host, so OpenSSL's stands in for it."""
+    speed = "openssl speed -mr -seconds 1 -bytes 4096 -aead -evp aes-256-gcm".split()
+    for title, command in ("encrypt", speed), ("decrypt", [*speed, "-decrypt"]):
+        texts = (run(*command) for _ in lab.runs)
+        rates = [float(re.findall(r"^\+F:.*:(.*)", text, re.M)[0]) for text in texts]
+        yield Row(f"us to {title} a page, natively", [4096e6 / rate for rate in rates])
 
 
 def _work_so_far(lab: Lab) -> tuple[int, int]:

@@ -86,13 +86,18 @@ class Lab:
         self.guest = guest
         self.server = server
         self.runs = range(runs)
-        guest.run(guest.insmod_command(server=server.address))
+        self.load(server.address)
         if not nbd_port:
             return
         guest.run(
             f"modprobe nbd && nbd-client {network.HOST} {nbd_port} /dev/nbd0 -swap -C 2"
             " && mkswap /dev/nbd0 && swapon /dev/nbd0"
         )
+
+    def load(self, address: str, encrypt: bool = False) -> None:
+        """The peers do not encrypt, and AES is out of all proportion when emulated."""
+        insmod = self.guest.insmod_command(server=address, encrypt=int(encrypt))
+        self.guest.run(f"[ ! -e /proc/netmalloc ] || rmmod netmalloc; {insmod}")
 
     @contextlib.contextmanager
     def second(
@@ -178,13 +183,9 @@ class Lab:
 
     @contextlib.contextmanager
     def using(self, server: Server) -> Iterator[None]:
-        def switch(to: Server) -> None:
-            insmod = self.guest.insmod_command(server=to.address)
-            self.guest.run(f"rmmod netmalloc && {insmod}")
-
-        switch(server)
+        self.load(server.address)
         yield
-        switch(self.server)
+        self.load(self.server.address)
 
 
 class Peer:

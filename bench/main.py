@@ -27,6 +27,7 @@ SECTIONS = {
     "swap-neighbours": services.swap_neighbours,
     "auto": auto.moving_hot_set,
     "instructions": costs.instructions,
+    "cipher": costs.native_cipher,
     "incompressible": costs.incompressible,
     "compressors": compressors.on_each_kernel,
     "locks": costs.locks,

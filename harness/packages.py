@@ -24,7 +24,7 @@ PROGRAMS = f"{REDIS} {RUNTIMES} {PYTHON} sqlite3 python3-pandas"
 TOPIC_PEERS = "cyclonedds-dev cyclonedds-tools iceoryx libiceoryx-binding-c-dev"
 BENCH = (
     f"{GUEST} {PROGRAMS} {TOPIC_PEERS} nbdkit nbd-client memcached python3-matplotlib"
-    " e2fsprogs"
+    " e2fsprogs openssl"
 )
 TEST = (
     f"{GUEST} {PROGRAMS} g++ gdb clang libclang-rt-dev liburing-dev pkgconf procps"
