@@ -199,7 +199,7 @@ uninstall:
 deb:
 	rm -rf build/deb && mkdir -p build/deb/source
 	tar -c --exclude=__pycache__ --exclude='*.o' --exclude='.*.cmd' Kbuild Makefile \
-		README.md VERSION cli debian docs examples include man module packaging \
+		CHANGELOG.md README.md VERSION cli debian docs examples include man module packaging \
 		python server userlib | tar -xC build/deb/source
 	sed -e 's/@VERSION@/$(VERSION)/' \
 		-e "s/@DATE@/$$(git log -1 --format=%cD 2>/dev/null || date -R)/" \
