@@ -40,8 +40,11 @@ def doctor(rig):
     return rig.guest.attempt(DOCTOR).out
 
 
-@pytest.mark.every_kernel
-@pytest.mark.parametrize("form", ["", "@tcp:"], ids=["plain", "by name"])
+@pytest.mark.parametrize(
+    "form",
+    [pytest.param("", marks=pytest.mark.every_kernel), "@tcp:"],
+    ids=["plain", "by name"],
+)
 def test_neither_the_wire_nor_the_servers_file_has_a_heap(rig, tmp_path, form):
     rig.new_server("--store", tmp_path / "pages", "--capacity", "4M")
     proxy = rig.new_proxy()

@@ -711,14 +711,21 @@ def test_allocation_failures(rig):
     rig.load(encrypt=1)
     rig.swap_on("64M")
     driver = swapped(rig, 800)
-    knobs = rig.fail_below("failslab", "netmalloc", percent=10)
+    slabs = rig.fail_below("failslab", "netmalloc", percent=10)
+    rig.run(f"echo 1000000 >{slabs}/times")
     driver.do("check 0 800 1")
-    assert rig.counter("errors_other")
+    assert int(rig.guest.read(f"{slabs}/times")) < 1000000 - 10
+    # A write takes a page for its transfer, and its cipher allocates nothing.
+    rig.run("echo 0 >/sys/kernel/debug/fail_page_alloc/min-order")
+    pages = rig.fail_below("fail_page_alloc", "netmalloc", percent=60)
     driver.do("fill 0 800 2", f"advise 0 800 {MADV_PAGEOUT}", "check 0 800 2")
     wait_for(lambda: rig.counter("swap_refused"), "writes to be refused")
 
     written = rig.counter("pages_out")
-    rig.run(f"echo 1 >{knobs}/probability; echo 2M >{driver.cgroup}/memory.high")
+    rig.run(
+        f"echo 1 | tee {slabs}/probability {pages}/probability;"
+        f" echo 2M >{driver.cgroup}/memory.high"
+    )
     driver.do("fill 0 800 3", "check 0 800 3")
     assert rig.counter("pages_out") - written > 250
-    assert not rig.counter("failed_faults")
+    assert not rig.counter("failed_faults") and not rig.counter("errors_other")
