@@ -52,7 +52,8 @@ def only_the_culprit_dies(rig, kind, prefix="exec"):
     else:
         assert bool(rig.counter("compressed")) == pooled
     wait_for(lambda: rig.counter("resident") == 0, "its pages")
-    assert rig.number("/proc/vmstat", "oom_kill") == kills + 1
+    killed = rig.number("/proc/vmstat", "oom_kill") - kills
+    assert killed == 1, rig.run("dmesg | tail -n 300")
     for survivor in innocent, busy:
         assert survivor.process.status is None
         survivor.process.signal(signal.SIGKILL)

@@ -54,12 +54,20 @@ def oom_killer_with_a_hoard(rig, prepare):
     return before - rig.counter("topic_pages"), chosen - asked
 
 
+def give_it_a_window(victim):
+    victim.do("alloc 2048", "mark 0 2048 1")
+    return "true"
+
+
 @pytest.mark.every_kernel
 def test_no_message_is_dropped_while_pagers_can_free_memory(rig):
-    def give_it_a_window(victim):
-        victim.do("alloc 2048", "mark 0 2048 1")
-        return "true"
+    assert oom_killer_with_a_hoard(rig, give_it_a_window)[0] == 0
 
+
+@pytest.mark.guest(fresh=True)
+def test_pagers_free_memory_first_on_a_machine_that_has_no_cgroups(rig):
+    """The root cgroup counts only what others are charged, which here is nothing."""
+    assert rig.run("find /sys/fs/cgroup -mindepth 1 -type d") == ""
     assert oom_killer_with_a_hoard(rig, give_it_a_window)[0] == 0
 
 

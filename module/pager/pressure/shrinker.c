@@ -84,12 +84,16 @@ static long stall_timeout(struct nm_pager *pager,
 	       (pager->mm == current->mm ? 0 : nm_write_stall_time());
 }
 
-/* With memory.min, the cgroup's owner has asked for a kill before reclaim. */
+/*
+ * With memory.min, the cgroup's owner has asked for a kill before reclaim. The
+ * root cgroup has no such file, and its usage leaves out its own processes.
+ */
 static bool is_protected(struct nm_pager *pager)
 {
 	struct mem_cgroup *memcg = get_mem_cgroup_from_mm(pager->mm);
-	bool protected = memcg && READ_ONCE(memcg->memory.emin) >=
-					  page_counter_read(&memcg->memory);
+	unsigned long minimum = memcg ? READ_ONCE(memcg->memory.emin) : 0;
+	bool protected = minimum &&
+			 minimum >= page_counter_read(&memcg->memory);
 
 	mem_cgroup_put(memcg);
 	return protected;
